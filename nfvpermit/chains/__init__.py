@@ -1,0 +1,3 @@
+"""Consolidate: which chain elements share a core."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Simulate: what latency a deployment will have."""
+
+__all__: list[str] = []
