@@ -1,0 +1,49 @@
+"""Options that mean the same in every command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command_app(help_text: str | None = None) -> typer.Typer:
+    """The `app` of a command module. Give `help_text` if it has subcommands."""
+    return typer.Typer(
+        help=help_text,
+        add_completion=False,
+        no_args_is_help=help_text is not None,
+        rich_markup_mode=None,
+    )
+
+
+Config = Annotated[Path, typer.Option("--config", metavar="FILE", help="The daemon's TOML config.")]
+Root = Annotated[
+    Path | None,
+    typer.Option("--root", metavar="DIR", help="Prefix for /sys and /proc/mounts, as for a mock."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Plot = Annotated[
+    Path | None, typer.Option("--plot", metavar="FILE", help="Draw to a .png, .svg or .pdf file.")
+]
+Out = Annotated[Path, typer.Option("--out", metavar="FILE", help="The file to write.")]
+Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of the random choices.")]
+Endpoint = Annotated[
+    str | None,
+    typer.Option("--endpoint", metavar="E", help="The daemon's API; default: the local daemon."),
+]
+Endpoints = Annotated[
+    list[str] | None,
+    typer.Option("--endpoint", metavar="E", help="A daemon's API; repeat it for a fleet."),
+]
+Key = Annotated[
+    Path | None,
+    typer.Option("--key", metavar="FILE", help="Your secret key file, for a tcp endpoint."),
+]
+ServerKey = Annotated[
+    Path | None,
+    typer.Option("--server-key", metavar="FILE", help="The daemon's public key file, for tcp."),
+]
+Timeout = Annotated[
+    float,
+    typer.Option("--timeout", metavar="SECONDS", min=0.001, max=86400, help="How long to wait."),
+]

@@ -1,0 +1,107 @@
+"""The `nfvpermit` command: finds the subcommand, runs it, and turns errors into exit statuses."""
+
+import io
+import os
+import sys
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperCommand, TyperGroup
+
+from nfvpermit import InputError, NfvpermitError, __version__
+from nfvpermit._common.text import printable
+from nfvpermit_drivers.errors import DriverError
+
+# Each is the module `nfvpermit.cli.<name>`, whose `app` is imported only when it is run.
+COMMANDS = {
+    "demo": "Watch the daemon at work on a mock host; needs no root.",
+    "run": "Run the daemon.",
+    "status": "Show what each VNF holds, and why.",
+    "check": "Report every problem of a config and its host.",
+    "reload": "Make a running daemon read its config again.",
+    "reset": "Remove our groups and restore the host.",
+    "accept": "Measure whether cache isolation works on this host.",
+    "mock": "Serve a mock resctrl through FUSE.",
+    "keygen": "Make a key pair for the API over tcp.",
+    "examples": "Copy out the example configs and the systemd units.",
+    "replay": "Score allocation policies on a traffic trace.",
+    "profile": "Measure a profile table, training data or a CPU curve.",
+    "model": "Train, score and list throughput models.",
+    "predict": "Predict a function's throughput beside competitors.",
+    "diagnose": "Name a function's bottleneck, and who causes it.",
+    "place": "Put functions on the fewest NICs within their SLAs.",
+    "chain": "Place and scale chain elements on cores.",
+    "simulate": "Simulate a deployment's latency.",
+    "scenario": "Build and tune scenarios for simulate.",
+}
+EXIT_FAILED = 1
+EXIT_BAD_INPUT = 2
+
+
+class _LazyGroup(TyperGroup):
+    """Lists commands from their summaries, so that `--help` and completion import none."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.commands = {name: TyperCommand(name, help=text) for name, text in COMMANDS.items()}
+
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        if args and args[0] in COMMANDS:
+            command = typer.main.get_command(import_module(f"nfvpermit.cli.{args[0]}").app)
+            command.name = args[0]
+            self.commands[args[0]] = command
+        return super().resolve_command(ctx, args)
+
+
+app = typer.Typer(
+    cls=_LazyGroup,
+    name="nfvpermit",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"nfvpermit {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    _version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Keep network functions that share a host within their SLAs.
+
+    Exit status: 0 success, 1 the host or daemon failed or refused, 2 bad usage or input.
+
+    \b
+    Example:
+      nfvpermit demo
+    """
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run one command and exit."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(arguments, prog_name="nfvpermit")
+    except (NfvpermitError, DriverError) as error:
+        _fail(str(error), EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILED)
+    except OSError as error:
+        place = f"{os.fsdecode(error.filename)}: " if error.filename else ""
+        bad_path = isinstance(error, FileNotFoundError | IsADirectoryError | NotADirectoryError)
+        _fail(f"{place}{error.strerror or error}", EXIT_BAD_INPUT if bad_path else EXIT_FAILED)
+
+
+def _fail(message: str, status: int) -> None:
+    for line in message.split("\n"):
+        print(f"error: {printable(line)}", file=sys.stderr)
+    sys.exit(status)
