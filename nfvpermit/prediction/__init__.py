@@ -1,3 +1,5 @@
 """Predict: how fast a function runs beside others."""
 
-__all__: list[str] = []
+from nfvpermit.prediction._inputs import Traffic
+
+__all__ = ["Traffic"]

@@ -1,0 +1,235 @@
+"""Performance counters of threads or CPUs, through perf_event_open.
+
+group = CounterGroup(hardware_events())
+group.follow(cpus={2, 3})
+...                                  # let `seconds` pass
+rates = contention_rates(group.read(), seconds)
+group.close()
+"""
+
+import ctypes
+import errno
+import os
+import platform
+import struct
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+MAX_DESCRIPTORS = 384
+RATE_NAMES = ("ipc", "irt", "l2crd", "l2cwr", "memrd", "memwr")
+
+_SYSCALL_NUMBERS = {"x86_64": 298, "aarch64": 241}
+_HARDWARE, _SOFTWARE, _RAW = 0, 1, 4
+_INHERIT, _EXCLUDE_KERNEL, _EXCLUDE_HYPERVISOR = 1 << 1, 1 << 5, 1 << 6
+_WITH_TIMES = 0b11  # PERF_FORMAT_TOTAL_TIME_ENABLED and _RUNNING
+_CLOSE_ON_EXEC = 8
+# The first version of perf_event_attr: type, size, config, read_format and the flag bits.
+_ATTRIBUTES = struct.Struct("=IIQ16xQQ16x")
+_READING = struct.Struct("=QQQ")
+_LASTING_REFUSALS = {
+    errno.ENOENT: "this CPU or hypervisor does not offer it",
+    errno.EOPNOTSUPP: "this CPU or hypervisor does not offer it",
+    errno.EINVAL: "the kernel does not accept it",
+    errno.ENOSYS: "this system has no perf_event_open",
+    errno.EACCES: "permission denied; run as root or with CAP_PERFMON",
+    errno.EPERM: "permission denied; run as root or with CAP_PERFMON",
+}
+
+
+class Event(NamedTuple):
+    """A perf event, as the kernel numbers it."""
+
+    type: int
+    config: int
+
+
+TASK_CLOCK = Event(_SOFTWARE, 1)
+PAGE_FAULTS = Event(_SOFTWARE, 2)
+CONTEXT_SWITCHES = Event(_SOFTWARE, 3)
+
+_ARM = {"cycles": 0x11, "irt": 0x08, "l2crd": 0x50, "l2cwr": 0x51, "memrd": 0x66, "memwr": 0x67}
+_INTEL = {
+    "cycles": 0x003C,
+    "irt": 0x00C0,
+    "l2crd": 0xE124,
+    "l2cwr": 0xE224,
+    "memrd": 0x81D0,
+    "memwr": 0x82D0,
+}
+
+
+class Reading(NamedTuple):
+    """The kernel's running totals for one descriptor."""
+
+    value: int = 0
+    enabled_ns: int = 0
+    running_ns: int = 0
+
+
+class Count(NamedTuple):
+    """One event since the last read, summed over a group, and the CPU time that it covers."""
+
+    events: float
+    cpu_seconds: float
+
+
+def hardware_events(machine: str | None = None, vendor: str | None = None) -> dict[str, Event]:
+    """Tomur's events on a CPU, by default this one."""
+    if (machine or platform.machine()) == "aarch64":
+        codes = _ARM
+    elif (vendor or _vendor()) == "GenuineIntel":
+        codes = _INTEL
+    else:
+        # Another vendor's CPU would accept Intel's raw codes and count something else.
+        return {"cycles": Event(_HARDWARE, 0), "irt": Event(_HARDWARE, 1)}
+    return {name: Event(_RAW, code) for name, code in codes.items()}
+
+
+def scaled(before: Reading, after: Reading) -> Count | None:
+    """What happened between two readings, had the event never been multiplexed out."""
+    enabled_ns = after.enabled_ns - before.enabled_ns
+    running_ns = after.running_ns - before.running_ns
+    if running_ns <= 0:
+        return None if enabled_ns > 0 else Count(0.0, 0.0)  # starved of a counter, or asleep
+    return Count((after.value - before.value) * enabled_ns / running_ns, enabled_ns / 1e9)
+
+
+def contention_rates(counts: Mapping[str, Count | None], seconds: float) -> dict[str, float | None]:
+    """RATE_NAMES per second. `ipc` is summed over the busy cores, so that it adds up too."""
+    rates: dict[str, float | None] = dict.fromkeys(RATE_NAMES)
+    for name, count in counts.items():
+        if name in rates and count is not None:
+            rates[name] = count.events / seconds
+    cycles, instructions = counts.get("cycles"), counts.get("irt")
+    if cycles is not None and instructions is not None:
+        per_cycle = instructions.events / cycles.events if cycles.events else 0.0
+        rates["ipc"] = per_cycle * cycles.cpu_seconds / seconds
+    return rates
+
+
+class CounterGroup:
+    """Named events, each summed over some CPUs or some threads.
+
+    Each event has its own descriptor rather than one kernel group, which would count nothing at
+    all on a core with fewer counters than events. `problems` says why an event is missing.
+    With `inherit`, a thread's count takes in the threads and processes that it starts later.
+    """
+
+    def __init__(
+        self,
+        events: Mapping[str, Event],
+        *,
+        max_descriptors: int = MAX_DESCRIPTORS,
+        inherit: bool = False,
+    ) -> None:
+        self.problems: dict[str, str] = {}
+        self.max_descriptors = max_descriptors
+        self._names = list(events)
+        self._usable = dict(events)
+        self._flags = _INHERIT if inherit else 0
+        # By event, then by (thread, cpu), one of which is -1.
+        self._descriptors: dict[str, dict[tuple[int, int], int]] = {name: {} for name in events}
+        self._readings: dict[int, Reading] = {}
+
+    @property
+    def descriptors(self) -> int:
+        """How many file descriptors the group holds."""
+        return len(self._readings)
+
+    @property
+    def usable(self) -> bool:
+        """False once the host has refused every event for good."""
+        return bool(self._usable)
+
+    def follow(self, *, cpus: Collection[int] = (), threads: Collection[int] = ()) -> None:
+        """Count on these CPUs or, with none, on these threads. Those already counted go on."""
+        places = {(-1, cpu) for cpu in cpus} or {(thread, -1) for thread in threads}
+        needed = len(places) * len(self._usable)
+        for name in self._usable:
+            self._keep_only(name, places)
+        for name in list(self._usable):
+            self.problems.pop(name, None)
+            if needed > self.max_descriptors:
+                self._keep_only(name, ())
+                self.problems[name] = (
+                    f"counting needs {needed} file descriptors and {self.max_descriptors} are "
+                    "left for it; choose the work by its CPUs instead"
+                )
+            else:
+                self._open_missing(name, places)
+
+    def read(self) -> dict[str, Count | None]:
+        """Each event since the last read, or since `follow`. None where any part is unknown."""
+        return {name: self._read_event(name) for name in self._names}
+
+    def close(self) -> None:
+        """Stop counting."""
+        for name in self._names:
+            self._keep_only(name, ())
+
+    def _open_missing(self, name: str, places: set[tuple[int, int]]) -> None:
+        for place in places - self._descriptors[name].keys():
+            try:
+                descriptor = self._open(self._usable[name], *place)
+            except OSError as error:
+                if error.errno in (errno.ESRCH, errno.ENODEV):  # exited, or gone offline
+                    continue
+                self._keep_only(name, ())
+                self.problems[name] = _LASTING_REFUSALS.get(error.errno or 0, str(error.strerror))
+                if error.errno in _LASTING_REFUSALS:
+                    del self._usable[name]
+                return
+            self._descriptors[name][place] = descriptor
+            self._readings[descriptor] = Reading()
+
+    def _open(self, event: Event, thread: int, cpu: int) -> int:
+        try:
+            return _perf_event_open(event, thread, cpu, self._flags)
+        except PermissionError:  # without privilege one may still count one's own user code
+            flags = self._flags | _EXCLUDE_KERNEL | _EXCLUDE_HYPERVISOR
+            return _perf_event_open(event, thread, cpu, flags)
+
+    def _keep_only(self, name: str, places: Collection[tuple[int, int]]) -> None:
+        descriptors = self._descriptors[name]
+        for place in [place for place in descriptors if place not in places]:
+            del self._readings[descriptors[place]]
+            os.close(descriptors.pop(place))
+
+    def _read_event(self, name: str) -> Count | None:
+        parts = [self._advance(descriptor) for descriptor in self._descriptors[name].values()]
+        known = [part for part in parts if part is not None]
+        if not parts or len(known) < len(parts):
+            return None
+        return Count(sum(part.events for part in known), sum(part.cpu_seconds for part in known))
+
+    def _advance(self, descriptor: int) -> Count | None:
+        try:
+            reading = Reading(*_READING.unpack(os.read(descriptor, _READING.size)))
+        except (OSError, struct.error):  # an event in its error state reads as empty
+            return None
+        before, self._readings[descriptor] = self._readings[descriptor], reading
+        return scaled(before, reading)
+
+
+def _perf_event_open(event: Event, thread: int, cpu: int, flags: int) -> int:
+    number = _SYSCALL_NUMBERS.get(platform.machine())
+    if number is None:
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+    attributes = ctypes.create_string_buffer(
+        _ATTRIBUTES.pack(event.type, _ATTRIBUTES.size, event.config, _WITH_TIMES, flags)
+    )
+    arguments = map(ctypes.c_long, (thread, cpu, -1, _CLOSE_ON_EXEC))
+    syscall = ctypes.CDLL(None, use_errno=True).syscall
+    descriptor: int = syscall(ctypes.c_long(number), attributes, *arguments)
+    if descriptor < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return descriptor
+
+
+def _vendor() -> str:
+    try:
+        with Path("/proc/cpuinfo").open(encoding="ascii", errors="replace") as lines:
+            return next((line.split()[-1] for line in lines if line.startswith("vendor_id")), "")
+    except OSError:
+        return ""

@@ -1,0 +1,89 @@
+"""What a question is made of: traffic, and the competitors on the same NIC."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from nfvpermit._common.schema import NonNegative
+
+MAX_COMPETITORS = 64
+MAX_ACCELERATORS = 16
+MAX_QUEUES = 1024
+MIN_KPPS, MAX_KPPS = 1e-6, 1e9
+
+Name = Annotated[str, Meta(min_length=1, max_length=128)]
+Queues = Annotated[int, Meta(ge=1, le=MAX_QUEUES)]
+Kpps = Annotated[float, Meta(ge=MIN_KPPS, le=MAX_KPPS)]
+
+
+class Traffic(Struct, frozen=True, forbid_unknown_fields=True):
+    """A function's traffic: concurrent flows, bytes a packet, and regex matches per MB."""
+
+    flows: NonNegative
+    packet_size: Annotated[float, Meta(gt=0, le=1e6)]
+    mtbr: Annotated[float, Meta(ge=0, le=1e9)]
+
+
+class Counters(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The pressure on the memory system. All add up across competitors, `ipc` too.
+
+    `irt` is instructions, `l2crd` and `l2cwr` L2 cache reads and writes, and `memrd` and `memwr`
+    loads and stores, each per second. `wss` is the working set in MB.
+    """
+
+    ipc: NonNegative
+    irt: NonNegative
+    l2crd: NonNegative
+    l2cwr: NonNegative
+    memrd: NonNegative
+    memwr: NonNegative
+    wss: NonNegative
+
+
+class AcceleratorUse(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A competitor's use of one accelerator.
+
+    Give `service_us`, the time that one request takes, or Tomur's `solo_kpps`, which is `queues`
+    divided by that time. Without `offered_kpps` its queues are never empty.
+    """
+
+    queues: Queues
+    solo_kpps: Kpps | None = None
+    service_us: Annotated[float, Meta(ge=1e-6, le=1e9)] | None = None
+    offered_kpps: NonNegative | None = None
+
+    def __post_init__(self) -> None:
+        if (self.solo_kpps is None) == (self.service_us is None):
+            raise ValueError("give solo_kpps or service_us, and only one of them")
+
+
+class Competitor(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
+    """Something else on the NIC: a running `vnf`, a model `nf` with its `traffic`, or figures.
+
+    Beside `vnf` or `nf`, `counters` and `accelerators` replace what would be measured or
+    modelled. `name` labels it in a diagnosis.
+    """
+
+    name: Name | None = None
+    vnf: Name | None = None
+    nf: Name | None = None
+    traffic: Traffic | None = None
+    counters: Counters | None = None
+    accelerators: Annotated[dict[Name, AcceleratorUse], Meta(max_length=MAX_ACCELERATORS)] = {}
+
+    def __post_init__(self) -> None:
+        if self.vnf and self.nf:
+            raise ValueError("give vnf or nf, not both")
+        if self.nf and self.traffic is None:
+            raise ValueError("traffic is missing; a competitor given by nf needs it")
+        if self.traffic and not (self.nf or self.vnf):
+            raise ValueError("nf is missing; traffic means nothing without a model")
+        if not (self.vnf or self.nf or self.counters or self.accelerators):
+            raise ValueError("give vnf, nf with traffic, or counters and accelerators")
+
+
+Competitors = Annotated[tuple[Competitor, ...], Meta(max_length=MAX_COMPETITORS)]
+
+ATTRIBUTES: tuple[str, ...] = Traffic.__struct_fields__
+COUNTERS: tuple[str, ...] = Counters.__struct_fields__
+DEFAULT_TRAFFIC = Traffic(flows=16_000, packet_size=1500, mtbr=600)  # the paper's
