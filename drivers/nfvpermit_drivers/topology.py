@@ -1,0 +1,86 @@
+"""Which CPUs are online, and which of them share an L3 cache."""
+
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from nfvpermit_drivers.cpu_lists import parse_cpu_list
+from nfvpermit_drivers.errors import DriverError
+from nfvpermit_drivers.file_access import Files, RealFiles, read_optional
+
+CPU_FOLDER = "/sys/devices/system/cpu"
+ONLINE_FILE = f"{CPU_FOLDER}/online"
+
+Domains = dict[int, frozenset[int]]
+
+
+def online_cpus(root: Path = Path("/")) -> frozenset[int]:
+    """The online CPUs of the host under `root`."""
+    return Topology(RealFiles(root)).online
+
+
+def l3_domains(root: Path = Path("/")) -> Domains:
+    """The online CPUs by L3 id; one domain where the host names no caches, nodes or sockets."""
+    topology = Topology(RealFiles(root))
+    return next(topology.groupings(), {0: topology.online})
+
+
+class Topology:
+    """A host's CPUs as they are now."""
+
+    def __init__(self, files: Files) -> None:
+        self._files = files
+        try:
+            self.online = parse_cpu_list(files.read(ONLINE_FILE))
+        except (OSError, ValueError) as error:
+            raise DriverError(
+                f"cannot read the online CPUs from {files.shown(ONLINE_FILE)}: "
+                f"{getattr(error, 'strerror', error)}; mount sysfs, or check --root",
+                getattr(error, "errno", None),
+            ) from None
+
+    def groupings(self) -> Iterator[Domains]:
+        """The CPUs by cache id, by NUMA node (as Arm vendor kernels count) and by socket."""
+        for id_of in (self._cache_id, self._node_id, self._socket_id):
+            members: dict[int | None, set[int]] = {}
+            for cpu in self.online:
+                members.setdefault(id_of(cpu), set()).add(cpu)
+            known = {key: frozenset(cpus) for key, cpus in members.items() if key is not None}
+            if known and None not in members:
+                yield dict(sorted(known.items()))
+
+    def domains(self, ids: Collection[int]) -> Domains | None:
+        """The CPUs of the domains that resctrl calls `ids`, if sysfs can tell."""
+        if len(ids) == 1:
+            return dict.fromkeys(ids, self.online)
+        return next((found for found in self.groupings() if found.keys() == set(ids)), None)
+
+    def l3_bytes(self) -> int | None:
+        """The size of one L3 cache."""
+        folder = self._l3_folder(min(self.online, default=0))
+        size = (folder and read_optional(self._files, f"{folder}/size")) or ""
+        kibibytes = size.strip().removesuffix("K")
+        return int(kibibytes) * 1024 if kibibytes.isdecimal() else None
+
+    def _l3_folder(self, cpu: int) -> str | None:
+        folders = (f"{CPU_FOLDER}/cpu{cpu}/cache/index{index}" for index in (3, 2, 4, 1, 0))
+        return next((folder for folder in folders if self._number(f"{folder}/level") == 3), None)
+
+    def _cache_id(self, cpu: int) -> int | None:
+        folder = self._l3_folder(cpu)
+        return None if folder is None else self._number(f"{folder}/id")
+
+    def _node_id(self, cpu: int) -> int | None:
+        try:
+            names = self._files.listdir(f"{CPU_FOLDER}/cpu{cpu}")
+        except OSError:
+            return None
+        return next((int(n[4:]) for n in names if n[:4] == "node" and n[4:].isdecimal()), None)
+
+    def _socket_id(self, cpu: int) -> int | None:
+        return self._number(f"{CPU_FOLDER}/cpu{cpu}/topology/physical_package_id")
+
+    def _number(self, path: str) -> int | None:
+        try:
+            return int(self._files.read(path))
+        except (OSError, ValueError):  # not on this host, or the CPU has just gone offline
+            return None
