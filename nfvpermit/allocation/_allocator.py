@@ -1,0 +1,123 @@
+"""One tick of allocation: set the floors aside, let the policy choose, and explain."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+from nfvpermit._common.errors import InputError, quoted, suggestion
+from nfvpermit.allocation._baselines import LlcGreedy, MbGreedy, ResQ, Restrain, Static
+from nfvpermit.allocation._claims import Claim, claim_of, frozen_grant, secure_floors
+from nfvpermit.allocation._exact import Exact
+from nfvpermit.allocation._grant import Grant, Pool
+from nfvpermit.allocation._nfvpermit import NfvPermit
+from nfvpermit.allocation._plan import Demand, Plan
+from nfvpermit.allocation._policy import Policy
+from nfvpermit.allocation._reasons import explain, explain_frozen
+
+MAX_VNFS = 1024
+DEFAULT_EPSILON = 0.5
+DEFAULT_WAY_PRICE = 0.01
+
+# Each makes its policy from `epsilon` and `way_price`.
+_MAKERS: dict[str, Callable[[float, float], Policy]] = {
+    "static": lambda *_: Static(),
+    "resq": lambda *_: ResQ(),
+    "llc-greedy": lambda *_: LlcGreedy(),
+    "mb-greedy": lambda *_: MbGreedy(),
+    "restrain": lambda *_: Restrain(),
+    "nfvpermit": lambda *_: NfvPermit(),
+    "exact": lambda *_: Exact(),
+}
+POLICIES: tuple[str, ...] = tuple(_MAKERS)
+
+
+class Allocator:
+    """Plans one L3 domain, tick after tick, by one of POLICIES.
+
+    `epsilon` is the fraction of the optimum that `approx` may lose. `way_price` is what
+    `forecast` pays to change one way, in VNFs guaranteed for a tick.
+    """
+
+    def __init__(
+        self,
+        policy: str = "nfvpermit",
+        *,
+        epsilon: float = DEFAULT_EPSILON,
+        way_price: float = DEFAULT_WAY_PRICE,
+    ) -> None:
+        problems = []
+        if policy not in _MAKERS:
+            problems.append(f"policy {quoted(policy)} is not known; {suggestion(policy, POLICIES)}")
+        if not 0 < epsilon <= 1:
+            problems.append(f"epsilon is {epsilon:g}; it must be above 0 and at most 1")
+        if not 0 <= way_price <= 1:
+            problems.append(f"the way price is {way_price:g}; it must be from 0 to 1")
+        if problems:
+            raise InputError(*problems)
+        self._policy = _MAKERS[policy](epsilon, way_price)
+        self._settled: tuple[list[Claim], Pool] | None = None
+
+    def allocate(self, demands: Sequence[Demand], pool: Pool) -> Plan:
+        """This tick's plan, which never exceeds the pool."""
+        _check_names(demands)
+        self._policy.observe(demands)
+        frozen: dict[str, Grant] = {}
+        open_demands = []
+        for demand, reserve in zip(demands, secure_floors(demands, pool), strict=True):
+            if reserve is not None and reserve == frozen_grant(demand):
+                frozen[demand.name] = reserve
+            else:
+                open_demands.append((demand, reserve))
+        rest = _without(pool, list(frozen.values())) if frozen else pool
+        claims = [claim_of(demand, reserve, rest) for demand, reserve in open_demands]
+        grants = self._choose(claims, rest)
+
+        given = [grant for grant in grants if grant is not None]
+        groups_left = rest.groups is None or len(given) < rest.groups
+        chosen = zip(claims, grants, strict=True)
+        decisions = tuple(
+            explain_frozen(demand, frozen[demand.name])
+            if demand.name in frozen
+            else explain(demand, *next(chosen), pool, groups_left=groups_left)
+            for demand in demands
+        )
+        return Plan(decisions, _left(rest, given))
+
+    def check_size(self, demands: Sequence[Demand], pool: Pool) -> None:
+        """Raise InputError if, at some rates, the policy could not finish with these VNFs."""
+        _check_names(demands)
+        self._policy.check_size([claim_of(demand, None, pool) for demand in demands], pool)
+
+    def _choose(self, claims: list[Claim], pool: Pool) -> list[Grant | None]:
+        """The policy's grants. While needs stand still so does the plan, and at no cost."""
+        if self._settled == (_without_reserves(claims), pool):
+            return [claim.held for claim in claims]
+        grants = self._policy.choose(claims, pool)
+        if not self._policy.learns:
+            after = [c._replace(held=g, reserve=None) for c, g in zip(claims, grants, strict=True)]
+            self._settled = after, pool
+        return grants
+
+
+def _without_reserves(claims: list[Claim]) -> list[Claim]:
+    """Which choice stands for a floor follows what is held, and is no change of need."""
+    return [claim if claim.reserve is None else claim._replace(reserve=None) for claim in claims]
+
+
+def _left(pool: Pool, grants: list[Grant]) -> Grant:
+    ways, percent = pool.ways, pool.percent
+    for grant in grants:
+        ways -= grant.ways
+        percent -= grant.percent
+    return Grant(ways, percent)
+
+
+def _without(pool: Pool, grants: list[Grant]) -> Pool:
+    return Pool(*_left(pool, grants), None if pool.groups is None else pool.groups - len(grants))
+
+
+def _check_names(demands: Sequence[Demand]) -> None:
+    if len(demands) > MAX_VNFS:
+        raise InputError(f"{len(demands):,} VNFs share one pool, and the limit is {MAX_VNFS:,}")
+    if len({demand.name for demand in demands}) < len(demands):
+        name, _ = Counter(demand.name for demand in demands).most_common(1)[0]
+        raise InputError(f"two VNFs are named {quoted(name)}; give each its own name")

@@ -1,0 +1,88 @@
+"""The schemes that the paper compares itself with. Each plans every tick from an empty pool."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import partial
+
+from nfvpermit.allocation._claims import Claim
+from nfvpermit.allocation._grant import Grant, Pool, shares
+from nfvpermit.allocation._ledger import Ledger, share_leftovers
+from nfvpermit.allocation._policy import Policy
+
+
+class _Greedy(Policy):
+    """Each VNF in turn takes the one choice that it likes, if that fits."""
+
+    @abstractmethod
+    def _liked(self, ledger: Ledger, choices: tuple[Grant, ...]) -> Sequence[Grant]: ...
+
+    def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
+        ledger = Ledger(claims, pool)
+        for index in ledger.by_rank():
+            if not ledger.is_met(index):
+                ledger.give_smallest(index, self._liked(ledger, claims[index].choices))
+        return share_leftovers(ledger, partial(self._liked, ledger))
+
+
+class LlcGreedy(_Greedy):
+    """The choice with the fewest ways."""
+
+    def _liked(self, ledger: Ledger, choices: tuple[Grant, ...]) -> Sequence[Grant]:
+        return choices[:1]
+
+
+class MbGreedy(_Greedy):
+    """The choice with the least bandwidth."""
+
+    def _liked(self, ledger: Ledger, choices: tuple[Grant, ...]) -> Sequence[Grant]:
+        return choices[-1:]
+
+
+class Restrain(_Greedy):
+    """The choice with the least of whichever resource is scarcer at that moment."""
+
+    def _liked(self, ledger: Ledger, choices: tuple[Grant, ...]) -> Sequence[Grant]:
+        ways, percent = shares(ledger.free, ledger.pool)
+        return choices[:1] if ways <= percent else choices[-1:]
+
+
+class Static(_Greedy):
+    """Whatever the rate, enough for the peak: the VNF's SLA, or else its table's top rate."""
+
+    def _liked(self, ledger: Ledger, choices: tuple[Grant, ...]) -> Sequence[Grant]:
+        return choices
+
+    def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
+        at_peak = [claim._replace(level=claim.ceiling, attainable=True) for claim in claims]
+        return super().choose(at_peak, pool)
+
+
+class ResQ(Policy):
+    """The fewest ways, handed out with no thought for bandwidth.
+
+    The paper then counts as violated the fewest VNFs whose bandwidth does not fit. Those keep
+    their ways here, with the bandwidth of a lower row, so that a plan stays within the pool.
+    """
+
+    def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
+        ledger = Ledger(claims, pool)
+        admitted = self._admit_by_ways(Ledger(claims, pool))
+        admitted.sort(key=lambda index: (-claims[index].priority, claims[index].choices[0].percent))
+        violated = [i for i in admitted if not ledger.give_smallest(i, claims[i].choices[:1])]
+        for index in violated:
+            claim = claims[index]
+            ways = claim.choices[0].ways
+            for level in range(claim.level - 1, max(claim.floor - 1, -1), -1):
+                short = Grant(ways, claim.ladder.choices[level][0].percent)
+                if ledger.give_smallest(index, [short]):
+                    break
+        return share_leftovers(ledger, lambda choices: choices[:1])
+
+    @staticmethod
+    def _admit_by_ways(ledger: Ledger) -> list[int]:
+        admitted = []
+        for index in ledger.by_rank():
+            ways_alone = Grant(ledger.claims[index].choices[0].ways, 0)
+            if not ledger.is_met(index) and ledger.give_smallest(index, [ways_alone]):
+                admitted.append(index)
+        return admitted

@@ -1,0 +1,79 @@
+"""The optimum of the paper's ILP, and whether one more VNF would fit."""
+
+from collections.abc import Sequence
+
+from nfvpermit.allocation._claims import Claim, claim_of, frozen_grant, secure_floors
+from nfvpermit.allocation._grant import Grant, Pool
+from nfvpermit.allocation._knapsack import Menu, solve, strict_weights
+from nfvpermit.allocation._ledger import Ledger, share_leftovers
+from nfvpermit.allocation._plan import Demand
+from nfvpermit.allocation._policy import Policy
+from nfvpermit.allocation._profiles import Profile
+
+
+class Exact(Policy):
+    """The most VNFs guaranteed, by priority; then today's kept; then the fewest ways changed."""
+
+    def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
+        ledger = Ledger(claims, pool)
+        for index, grant in enumerate(optimum(claims, pool)):
+            ledger.give(index, grant)
+        return share_leftovers(ledger)
+
+
+def optimum(claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
+    """The best plan before leftovers are shared. Each aim outweighs all later ones together."""
+    for_staying = 2 * pool.ways + 1
+    for_rank, for_floor = strict_weights(
+        [(claim.priority, claim.attainable) for claim in claims], for_staying * (len(claims) + 1)
+    )
+    menus = []
+    for _, ladder, priority, held, level, attainable, _, floor, reserve in claims:
+        base = 0 if reserve is None else for_floor
+        met = base + for_rank[priority, attainable]
+        held_ways, held_level = (0, -1) if held is None else (held.ways, ladder.level_of(held))
+        if held_level >= level and attainable:
+            met += for_staying
+        menu = _offers(ladder.choices[level], met, held_ways)
+        if floor <= held_level < level and held in ladder.rungs:
+            menu.append((base + held_ways, held))
+        if reserve is not None and floor < level:
+            menu += _offers(ladder.choices[floor], base, held_ways)
+        menus.append(menu)
+    return solve(menus, pool)
+
+
+def _offers(choices: Sequence[Grant], value: int, held_ways: int) -> list[tuple[int, Grant]]:
+    """The choices at `value`, plus the changes of way that each saves over having no grant."""
+    return [(value + held_ways - abs(choice.ways - held_ways), choice) for choice in choices]
+
+
+def admit(
+    demands: Sequence[Demand], pool: Pool, profile: Profile, rate_gbps: float
+) -> Grant | None:
+    """The grant that one more VNF could have at this rate, or None if it does not fit.
+
+    Every VNF whose `held` guarantees it stays guaranteed, though perhaps by another of its
+    choices. Reserves stay, and so do the grants of VNFs whose rate is not known.
+    """
+    newcomer = Demand(name="", profile=profile, rate_gbps=rate_gbps)
+    must_stay = [
+        (choices, demand.held)
+        for demand, reserve in zip(demands, secure_floors(demands, pool), strict=True)
+        if (choices := _protected(demand, reserve, pool))
+    ]
+    must_stay.append((newcomer.profile.choices(rate_gbps), None))
+    value = 2 * pool.ways + 1
+    menus: list[Menu] = [_offers(c, value, held.ways if held else 0) for c, held in must_stay]
+    picks = solve(menus, pool)
+    return None if None in picks else picks[-1]
+
+
+def _protected(demand: Demand, reserve: Grant | None, pool: Pool) -> tuple[Grant, ...]:
+    """The choices of which a VNF must keep one when another is admitted."""
+    if reserve is not None and reserve == frozen_grant(demand):
+        return (reserve,)
+    claim = claim_of(demand, reserve, pool)
+    if claim.attainable and claim.is_met_by(demand.held):
+        return claim.choices
+    return () if reserve is None else claim.ladder.choices[claim.floor]

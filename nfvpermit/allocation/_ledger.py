@@ -1,0 +1,98 @@
+"""A plan in the making, and the rule for leftovers that ends every policy."""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import groupby
+
+from nfvpermit.allocation._claims import Claim
+from nfvpermit.allocation._grant import NOTHING, Grant, Pool, size
+
+# Which of one level's choices a policy is willing to take.
+Taste = Callable[[tuple[Grant, ...]], Sequence[Grant]]
+
+
+class Ledger:
+    """The grant of each claim so far, by its index, and what that leaves of the pool."""
+
+    def __init__(self, claims: Sequence[Claim], pool: Pool) -> None:
+        """Each claim starts with its reserve."""
+        self.claims = claims
+        self.pool = pool
+        self.grants: list[Grant | None] = [None] * len(claims)
+        self.free_ways, self.free_percent = pool.ways, pool.percent
+        self.free_groups = len(claims) if pool.groups is None else pool.groups
+        for index, claim in enumerate(claims):
+            if claim.reserve is not None:
+                self.give(index, claim.reserve)
+
+    @property
+    def free(self) -> Grant:
+        return Grant(self.free_ways, self.free_percent)
+
+    @property
+    def overdrawn(self) -> bool:
+        return min(self.free_ways, self.free_percent, self.free_groups) < 0
+
+    def fits(self, index: int, grant: Grant) -> bool:
+        """Whether a claim could have `grant` in place of what it has."""
+        old = self.grants[index]
+        if old is None and self.free_groups <= 0:
+            return False
+        ways, percent = old or NOTHING
+        return grant.ways - ways <= self.free_ways and grant.percent - percent <= self.free_percent
+
+    def give(self, index: int, grant: Grant | None) -> None:
+        """Replace a claim's grant, whether or not the new one fits."""
+        old, self.grants[index] = self.grants[index], grant
+        self.free_groups += (old is not None) - (grant is not None)
+        old, grant = old or NOTHING, grant or NOTHING
+        self.free_ways += old.ways - grant.ways
+        self.free_percent += old.percent - grant.percent
+
+    def give_smallest(self, index: int, choices: Iterable[Grant]) -> bool:
+        """Give a claim the choice that takes least of the pool, if any fits."""
+        fitting = [choice for choice in choices if self.fits(index, choice)]
+        if fitting:
+            self.give(index, min(fitting, key=lambda choice: size(choice, self.pool)))
+        return bool(fitting)
+
+    def is_met(self, index: int) -> bool:
+        return self.claims[index].is_met_by(self.grants[index])
+
+    def by_rank(self) -> list[int]:
+        """The claims' indexes, first served first; equals stay in their order."""
+        return sorted(range(len(self.claims)), key=lambda i: self.claims[i].rank, reverse=True)
+
+    def tiers(self) -> list[list[int]]:
+        """The indexes of each rank, from the highest down."""
+        return [list(tier) for _, tier in groupby(self.by_rank(), lambda i: self.claims[i].rank)]
+
+
+def share_leftovers(ledger: Ledger, taste: Taste = tuple) -> list[Grant | None]:
+    """Give each claim that was not met the best row that still fits, and return the grants."""
+    waiting = [index for index in ledger.by_rank() if not ledger.is_met(index)]
+    for _, equals in groupby(waiting, lambda index: ledger.claims[index].priority):
+        tier = list(equals)
+        for index in tier:
+            _keep_held_row(ledger, index)
+        # A step up can trade one resource for the other, and so make room for an earlier claim.
+        while sum(_step_up(ledger, index, taste) for index in tier):
+            pass
+    return ledger.grants
+
+
+def _keep_held_row(ledger: Ledger, index: int) -> None:
+    """Ways that stay with their owner stay warm, so a row that is held has the first call."""
+    claim, grant = ledger.claims[index], ledger.grants[index]
+    if claim.held is not None and claim.held in claim.ladder.rungs:
+        is_useful = claim.ladder.level_of(grant) <= claim.ladder.rungs[claim.held] < claim.level
+        if is_useful and ledger.fits(index, claim.held):
+            ledger.give(index, claim.held)
+
+
+def _step_up(ledger: Ledger, index: int, taste: Taste) -> bool:
+    claim = ledger.claims[index]
+    reached = claim.ladder.level_of(ledger.grants[index])
+    return any(
+        ledger.give_smallest(index, taste(claim.ladder.choices[level]))
+        for level in range(claim.level, reached, -1)
+    )

@@ -1,0 +1,27 @@
+"""The interface that every policy has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from nfvpermit.allocation._claims import Claim
+from nfvpermit.allocation._grant import Grant, Pool
+from nfvpermit.allocation._plan import Demand
+
+
+class Policy(ABC):
+    """Decides who gets what. The allocator looks up, reserves, and explains."""
+
+    # Whether the same claims can deserve another plan as time passes.
+    learns = False
+
+    @abstractmethod
+    def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
+        """A grant for each claim: within the pool together, and none below its floor."""
+
+    def observe(self, demands: Sequence[Demand]) -> None:
+        """See every VNF of this tick, before `choose`."""
+        return
+
+    def check_size(self, claims: Sequence[Claim], pool: Pool) -> None:
+        """Raise InputError if some traffic would make these claims too slow to decide."""
+        return
