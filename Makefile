@@ -1,0 +1,84 @@
+PYTHON ?= python3
+PREFIX ?= /usr/local
+UNITDIR ?= $(PREFIX)/lib/systemd/system
+# The extras that `make install` brings; the daemon itself needs none.
+EXTRAS ?= mock,plan,pqos
+# One benchmark's name, or several; by default all.
+BENCH ?= $(basename $(notdir $(shell grep -l '^def main' benchmarks/*.py)))
+
+BIN := .venv/bin
+PIP := -m pip --disable-pip-version-check
+HOME_DIR := $(PREFIX)/lib/nfvpermit
+DOC_DIR := $(PREFIX)/share/doc/nfvpermit
+CONFIG := /etc/nfvpermit/nfvpermit.toml
+UNITS := nfvpermit.service sys-fs-resctrl.mount
+STAGE := $(if $(DESTDIR),$(shell realpath -m '$(DESTDIR)'))
+
+.PHONY: help venv demo test lint bench install uninstall
+
+help:
+	@echo 'make demo       watch the daemon at work on a mock host'
+	@echo 'make venv       build .venv with every extra'
+	@echo 'make test       run the tests; those that need root skip without it'
+	@echo 'make lint       check style, types and imports'
+	@echo 'make bench      run the benchmarks, or one with BENCH=name'
+	@echo 'make install    install the command and the systemd units (PREFIX, DESTDIR, EXTRAS)'
+	@echo 'make uninstall  remove them, but not the config or the state'
+
+check_python = @$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or \
+	sys.exit("nfvpermit needs Python 3.11 or later; name one, as in: make $(MAKECMDGOALS) PYTHON=python3.12")'
+
+venv: .venv/.complete
+
+.venv/.complete: pyproject.toml constraints.txt
+	$(check_python)
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/python $(PIP) install --quiet --constraint constraints.txt --editable '.[dev,mock,plan,pqos]'
+	@touch $@
+
+demo: venv
+	$(BIN)/nfvpermit demo
+
+test: venv
+	$(BIN)/pytest -n auto --maxprocesses 4
+
+lint: venv
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: venv
+	@failed=; for name in $(BENCH); do \
+		$(BIN)/python -m benchmarks.$$name || failed="$$failed $$name"; \
+	done; test -z "$$failed" || { echo "failed:$$failed" >&2; exit 1; }
+
+# A private environment keeps our libraries apart from the system's Python packages.
+install:
+	$(check_python)
+	umask 022 && $(PYTHON) -m venv '$(STAGE)$(HOME_DIR)'
+	umask 022 && '$(STAGE)$(HOME_DIR)/bin/python' $(PIP) install --quiet --no-compile \
+		--constraint constraints.txt '.[$(EXTRAS)]'
+	umask 022 && '$(STAGE)$(HOME_DIR)/bin/python' -m compileall -qq -f -j 0 \
+		-s '$(STAGE)$(HOME_DIR)' -p '$(HOME_DIR)' '$(STAGE)$(HOME_DIR)/lib'
+ifneq ($(STAGE),)
+	find '$(STAGE)$(HOME_DIR)/bin' '$(STAGE)$(HOME_DIR)/pyvenv.cfg' -type f \
+		-exec sed -i 's|$(STAGE)$(HOME_DIR)|$(HOME_DIR)|g' {} +
+endif
+	umask 022 && mkdir -p '$(STAGE)$(PREFIX)/bin'
+	ln -sf ../lib/nfvpermit/bin/nfvpermit '$(STAGE)$(PREFIX)/bin/nfvpermit'
+	install -D -m 644 -t '$(STAGE)$(DOC_DIR)' docs/*.md
+	install -D -m 644 -t '$(STAGE)$(UNITDIR)' $(addprefix systemd/,$(UNITS))
+	cd '$(STAGE)$(UNITDIR)' && sed -i 's|/usr/local/|$(PREFIX)/|g' $(UNITS)
+	test -e '$(STAGE)$(CONFIG)' || test -L '$(STAGE)$(CONFIG)' || \
+		install -D -m 644 configs/nfvpermit.toml '$(STAGE)$(CONFIG)'
+	@echo 'Installed. Edit $(CONFIG), then run:'
+	@echo '  nfvpermit check --config $(CONFIG)'
+	@echo '  systemctl daemon-reload && systemctl enable --now nfvpermit'
+
+uninstall:
+	@test -n '$(STAGE)' || ! systemctl --quiet is-active nfvpermit 2>/dev/null || { \
+		echo 'nfvpermit is running; first run: systemctl disable --now nfvpermit' >&2; exit 1; }
+	rm -f '$(STAGE)$(PREFIX)/bin/nfvpermit' $(foreach unit,$(UNITS),'$(STAGE)$(UNITDIR)/$(unit)')
+	rm -rf '$(STAGE)$(HOME_DIR)' '$(STAGE)$(DOC_DIR)'
+	@echo 'Removed. $(CONFIG) and /var/lib/nfvpermit are left as they were.'
