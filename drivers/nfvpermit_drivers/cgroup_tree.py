@@ -1,7 +1,7 @@
 """Where a cgroup or a systemd unit is, under cgroup v1, v2 or both."""
 
 # These calls run every tick, where pathlib would cost more than they do.
-# ruff: noqa: PTH
+# ruff: noqa: PTH110, PTH112, PTH119
 
 import os
 from collections.abc import Iterable, Iterator

@@ -1,7 +1,7 @@
 """The few file operations that the RDT drivers need, so that a mock can stand in for the host."""
 
 # These calls run dozens of times a tick, where pathlib would cost more than they do.
-# ruff: noqa: PTH
+# ruff: noqa: PTH102, PTH106, PTH116, PTH208
 
 import errno
 import fcntl

@@ -1,7 +1,7 @@
 """A process and its descendants, told apart from strangers that reuse their ids."""
 
 # These calls run every tick, where pathlib would cost more than they do.
-# ruff: noqa: PTH
+# ruff: noqa: PTH110, PTH208
 
 import os
 import time
@@ -28,6 +28,10 @@ class ProcessTable:
         self._proc = proc
         self._lists_children = os.path.exists(f"{proc}/thread-self/children")
         self._parents: dict[tuple[str, int], int] = {}
+
+    def pids(self) -> list[int]:
+        """Every process."""
+        return [int(name) for name in os.listdir(self._proc) if name.isdecimal()]
 
     def find(self, pid: int) -> Process | None:
         """The process that has this id now, unless it has exited."""

@@ -88,7 +88,10 @@ class Backend(Protocol):
         """Look for a remount or a change of online CPUs, cheaply; say if there was one."""
 
     def claim(self) -> None:
-        """Become this host's only manager until `close`, across remounts, or refuse (EBUSY)."""
+        """Become this host's only manager until `close`, across remounts, or refuse (EBUSY).
+
+        Read `capabilities` afterwards: AMD's maximum bandwidth is an estimate until then.
+        """
 
     def locked(self) -> AbstractContextManager[None]:
         """Hold resctrl's advisory lock; refuse (EAGAIN) rather than wait long for it."""
@@ -123,8 +126,8 @@ class Backend(Protocol):
     def add_threads(self, group: str, threads: Iterable[int]) -> None:
         """Move threads into a group, passing over those that have exited."""
 
-    def usage(self, group: str) -> dict[int, Usage]:
-        """A group's monitoring counters by domain; empty on a host without monitoring."""
+    def usage(self, group: str, domains: Iterable[int] | None = None) -> dict[int, Usage]:
+        """A group's monitoring counters on these domains, or on all; empty without monitoring."""
 
     def default_values(self) -> dict[str, dict[int, int]]:
         """The default group's L3 and MB values by schemata line (L3CODE too) and domain."""

@@ -1,0 +1,27 @@
+"""The host file: what a host's resctrl files read, and which CPUs share each L3 cache."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from nfvpermit_drivers.mock.hardware import Hardware
+from nfvpermit_drivers.mock.kernel import Kernel
+
+HOST_FORMAT = 1
+MAX_HOST_FILES = 20_000
+
+
+class HostDescription(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """A host for the mock to be. Raises ValueError, naming the entry, if it contradicts itself."""
+
+    version: Annotated[int, Meta(ge=1)] | None = None
+    note: str = ""
+    mount_options: Annotated[str, Meta(pattern=r"^[\w,=.:-]+\Z")] = "rw,relatime"
+    files: Annotated[dict[str, str], Meta(max_length=MAX_HOST_FILES)]
+    l3_cpus: dict[str, str] | None = None
+    l3_bytes: Annotated[int, Meta(ge=1, le=2**40)] | None = None
+    smt_siblings: str | None = None
+    mb_max: Annotated[int, Meta(ge=1, lt=2**32)] | None = None
+
+    def __post_init__(self) -> None:
+        Kernel(Hardware(self)).load(self.files)

@@ -1,0 +1,47 @@
+"""The files outside resctrl that tell of a mock host: its CPUs and its mount table."""
+
+from nfvpermit_drivers.cpu_lists import format_cpu_list
+from nfvpermit_drivers.mock.hardware import Hardware
+from nfvpermit_drivers.resctrl.mount import USUAL_PLACE
+from nfvpermit_drivers.topology import CPU_FOLDER, ONLINE_FILE
+
+
+def system_files(hardware: Hardware, online: frozenset[int]) -> dict[str, str]:
+    """Their text by absolute path. Each L3 domain is shown as a socket and a NUMA node."""
+    files = {
+        "/proc/mounts": f"resctrl {USUAL_PLACE} resctrl {hardware.mount_options} 0 0",
+        f"{CPU_FOLDER}/possible": f"0-{max(hardware.cpus)}",
+        f"{CPU_FOLDER}/present": format_cpu_list(hardware.cpus),
+        ONLINE_FILE: format_cpu_list(online),
+    }
+    for socket, (domain, cpus) in enumerate(hardware.l3_cpus.items()):
+        sharing = format_cpu_list(cpus & online)
+        for cpu in cpus & online:
+            siblings = hardware.siblings(cpu)
+            entries = {
+                f"node{socket}/cpulist": sharing,
+                "topology/physical_package_id": socket,
+                "topology/core_id": siblings[0],
+                "topology/thread_siblings_list": format_cpu_list(siblings),
+                "cache/index2/level": 2,
+                "cache/index2/id": siblings[0],
+                "cache/index3/level": 3,
+                "cache/index3/id": domain,
+                "cache/index3/size": f"{hardware.l3_bytes // 1024}K",
+                "cache/index3/shared_cpu_list": sharing,
+            }
+            files.update({f"{CPU_FOLDER}/cpu{cpu}/{name}": str(v) for name, v in entries.items()})
+    return {path: text + "\n" for path, text in files.items()}
+
+
+def folder_index(paths: list[str]) -> dict[str, list[str]]:
+    """The names in each folder that these files imply; the top folder is ""."""
+    index: dict[str, dict[str, None]] = {"": {}}
+    for path in paths:
+        while path:
+            path, _, name = path.rpartition("/")
+            known = path in index
+            index.setdefault(path, {})[name] = None
+            if known:
+                break
+    return {folder: sorted(names) for folder, names in index.items()}

@@ -1,0 +1,14 @@
+"""Cache and bandwidth control through the kernel's resctrl file system."""
+
+from pathlib import Path
+
+from nfvpermit_drivers.file_access import RealFiles
+from nfvpermit_drivers.rdt import Backend
+from nfvpermit_drivers.resctrl.backend import ResctrlBackend
+
+__all__ = ["open_resctrl"]
+
+
+def open_resctrl(root: Path = Path("/")) -> Backend:
+    """The host under `root`, or a DriverError with the remedy. Opening changes nothing."""
+    return ResctrlBackend(RealFiles(root))

@@ -1,0 +1,144 @@
+"""What a host can do, from resctrl's `info` folder and the default group's schemata."""
+
+import errno
+import re
+from collections.abc import Collection, Iterable
+
+from nfvpermit_drivers.errors import DriverError
+from nfvpermit_drivers.rdt import BandwidthControl, BandwidthUnit, CacheControl, Capabilities
+from nfvpermit_drivers.resctrl.mount import Mount
+from nfvpermit_drivers.resctrl.schemata import (
+    BANDWIDTH_LINE,
+    L3_LINES,
+    Values,
+    format_schemata,
+    parse_schemata,
+    settings_of,
+)
+from nfvpermit_drivers.topology import Domains, Topology
+
+UNLIMITED_MIB_S = 2**32 - 1
+_SMALLEST_AMD_MAXIMUM = 2048
+_NO_CACHE_NOTE = (
+    "resctrl offers no L3 cache allocation here, so only memory bandwidth is managed; "
+    "on Skylake-SP and Cascade Lake, add rdt=l3cat to the kernel's boot options"
+)
+_NO_BANDWIDTH_NOTE = (
+    "resctrl offers no memory bandwidth allocation here, so only the cache is managed; "
+    "if the CPU has MBA, add rdt=mba to the kernel's boot options"
+)
+
+
+def discover(mount: Mount) -> Capabilities:
+    """Read what the host can do, or refuse one that can partition nothing."""
+    defaults = _default_values(mount)
+    cache_line = next((name for name in L3_LINES if name in defaults), None)
+    cache = _cache(mount, cache_line) if cache_line else None
+    bandwidth = _bandwidth(mount, defaults[BANDWIDTH_LINE]) if BANDWIDTH_LINE in defaults else None
+    notes = [] if cache else [_NO_CACHE_NOTE]
+    notes += [] if bandwidth else [_NO_BANDWIDTH_NOTE]
+    domains = _domains(mount, settings_of(defaults).keys(), notes)
+    return Capabilities(domains, cache, bandwidth, _group_limit(mount), tuple(notes))
+
+
+def parse_group(mount: Mount, path: str, text: str) -> Values:
+    """The lines that we manage, from the text of the schemata file at `path`."""
+    try:
+        return parse_schemata(text)
+    except ValueError as error:
+        raise DriverError(
+            f"cannot understand {mount.shown(path)}: {error}; is this the kernel's resctrl?",
+            errno.EINVAL,
+        ) from None
+
+
+def estimate_amd_maximum(seen: Iterable[int]) -> int:
+    """No file states it, but it is a power of two, at least 2048, and no group is above it."""
+    return 1 << (max([_SMALLEST_AMD_MAXIMUM, *seen]) - 1).bit_length()
+
+
+def ask_amd_maximum(mount: Mount, domain: int) -> int | None:
+    """The kernel names the range when it refuses a value, and a refused write changes nothing."""
+    with mount.locked():
+        try:
+            mount.write("schemata", format_schemata({BANDWIDTH_LINE: {domain: UNLIMITED_MIB_S}}))
+        except DriverError as refusal:
+            if match := re.search(r"out of range \[\d+,(\d+)\]", str(refusal)):
+                return int(match[1])
+    return None
+
+
+def _default_values(mount: Mount) -> Values:
+    text = mount.read_optional("schemata")
+    if values := parse_group(mount, "schemata", text or ""):
+        return values
+    offers = "only monitoring" if text is None else "neither L3 nor MB in its schemata"
+    raise DriverError(
+        f"{mount.shown('')} offers {offers}: this host cannot allocate cache ways or memory "
+        "bandwidth; if its CPU has CAT or MBA, add rdt=l3cat,mba to the kernel's boot options, "
+        'or else set backend = "none" to sample and predict only',
+        errno.EOPNOTSUPP,
+    )
+
+
+def _cache(mount: Mount, line: str) -> CacheControl:
+    full_mask = _number(mount, f"{line}/cbm_mask", base=16)
+    return CacheControl(
+        ways=full_mask.bit_length(),
+        min_ways=max(_number(mount, f"{line}/min_cbm_bits", default=1), 1),
+        io_mask=_number(mount, f"{line}/shareable_bits", base=16, default=0) & full_mask,
+    )
+
+
+def _bandwidth(mount: Mount, defaults: dict[int, int]) -> BandwidthControl:
+    minimum = _number(mount, "MB/min_bandwidth")
+    step = max(_number(mount, "MB/bandwidth_gran", default=1), 1)
+    if minimum == 0 and _number(mount, "MB/delay_linear", default=1) == 0:
+        maximum = estimate_amd_maximum([*defaults.values(), *_bandwidths_of_groups(mount)])
+        return BandwidthControl(BandwidthUnit.EIGHTH_GB_S, step, step, maximum)
+    # The values tell too, where the mount table is a container's or a mock's.
+    if "mba_MBps" in mount.options.split(",") or max(defaults.values()) > 100:
+        return BandwidthControl(BandwidthUnit.MIB_S, 1, 1, UNLIMITED_MIB_S)
+    return BandwidthControl(BandwidthUnit.PERCENT, -(-max(minimum, 1) // step) * step, step, 100)
+
+
+def _bandwidths_of_groups(mount: Mount) -> list[int]:
+    paths = (f"{group}/schemata" for group in mount.control_groups())
+    groups = (parse_group(mount, path, mount.read_optional(path) or "") for path in paths)
+    return [value for group in groups for value in group.get(BANDWIDTH_LINE, {}).values()]
+
+
+def _domains(mount: Mount, ids: Collection[int], notes: list[str]) -> Domains:
+    topology = Topology(mount.files)
+    if domains := topology.domains(ids):
+        return domains
+    notes.append(
+        "sysfs does not say which CPUs belong to which resctrl domain, so each VNF gets its grant "
+        "in every domain; newer firmware or a newer kernel may supply the cache ids"
+    )
+    return dict.fromkeys(ids, topology.online)
+
+
+def _group_limit(mount: Mount) -> int:
+    """Every group takes the same CLOSID in every resource, those that we leave alone included."""
+    resources = mount.folders("info")
+    counts = [_number(mount, f"{name}/num_closids", default=0) for name in resources]
+    if not any(counts):
+        raise DriverError(
+            f"{mount.shown('info')} has no num_closids file; is this the kernel's resctrl?"
+        )
+    io_states = (mount.read_optional(f"info/{name}/io_alloc") or "" for name in resources)
+    kept_for_io = any(state.strip() == "enabled" for state in io_states)
+    return max(min(filter(None, counts)) - 1 - kept_for_io, 0)
+
+
+def _number(mount: Mount, name: str, *, base: int = 10, default: int | None = None) -> int:
+    path = f"info/{name}"
+    text = mount.read(path) if default is None else mount.read_optional(path)
+    try:
+        return int(text, base) if text is not None else default or 0
+    except ValueError:
+        raise DriverError(
+            f"{mount.shown(path)} holds {str(text)[:40]!r}, not a number; "
+            "is this the kernel's resctrl?"
+        ) from None
