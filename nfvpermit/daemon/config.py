@@ -1,0 +1,205 @@
+"""Reads a config and the files it names, and finds every mistake that needs no host to see."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from nfvpermit._common.documents import check_version, read_toml
+from nfvpermit._common.errors import InputError, quoted, suggestion
+from nfvpermit._common.schema import KeyPath, Problem, convert, salvage
+from nfvpermit.allocation import POLICIES, Profile, load_profiles
+from nfvpermit.daemon.selector import Selection
+from nfvpermit.daemon.settings import CONFIG_VERSION, Settings, VnfSettings
+from nfvpermit.prediction import Model, bundled_models, load_model
+from nfvpermit_drivers.cpu_lists import format_cpu_list
+
+MAX_NAME_BYTES = 128
+
+
+@dataclass(frozen=True)
+class Config:
+    """A config without mistakes, with its tables and models loaded."""
+
+    path: Path
+    folder: Path
+    settings: Settings
+    profiles: Mapping[str, Profile]
+    models: Mapping[str, Model]
+
+    @property
+    def vnfs(self) -> tuple[VnfSettings, ...]:
+        """The VNFs, in the order of the file."""
+        return self.settings.vnf
+
+
+def load_config(path: Path, *, need_profiles: bool = True) -> Config:
+    """Load a config, or raise an InputError with all of its mistakes and those of its files.
+
+    Without `need_profiles`, a VNF may name a profile that has yet to be measured.
+    """
+    data = read_toml(path)
+    check_version(data, path, newest=CONFIG_VERSION, kind="config")
+    salvaged, mistyped = salvage(data, Settings)
+    settings = salvaged or Settings()
+    folder = path.absolute().parent
+    in_files: list[str] = []
+    profiles = _load_profiles(settings, folder, in_files) if need_profiles else None
+    models = _load_models(settings, folder, in_files)
+    if any(problem.path == ("profiles",) for problem in mistyped):
+        profiles = None
+    problems = mistyped + [
+        problem
+        for problem in _problems(settings, folder, profiles, models)
+        if not any(_explains(earlier.path, problem.path) for earlier in mistyped)
+    ]
+    if problems or in_files:
+        raise InputError(*(problem.describe(path) for problem in problems), *in_files)
+    return Config(path, folder, settings, profiles or {}, models or {})
+
+
+def load_host_settings(path: Path) -> Settings:
+    """As much of a config as finding the host and its state takes, whatever else is wrong."""
+    data = read_toml(path)
+    return convert({k: data[k] for k in ("backend", "state_dir") if k in data}, Settings, path)
+
+
+def _explains(mistyped: KeyPath, other: KeyPath) -> bool:
+    """Whether a later complaint may only be an echo of a value that was dropped."""
+    if len(other) == 2 and other[0] == "vnf":  # that it names no CPUs or processes
+        return mistyped[:2] == other and mistyped[-1] in Selection.__struct_fields__
+    return mistyped[: len(other)] == other
+
+
+def _load_profiles(
+    settings: Settings, folder: Path, problems: list[str]
+) -> dict[str, Profile] | None:
+    try:
+        return load_profiles(None if settings.profiles is None else folder / settings.profiles)
+    except InputError as error:
+        problems.extend(error.problems)
+        return None
+
+
+def _load_models(settings: Settings, folder: Path, problems: list[str]) -> dict[str, Model] | None:
+    own: dict[str, Model] = {}
+    known_problems = len(problems)
+    for file in settings.models:
+        try:
+            model = load_model(folder / file)
+        except InputError as error:
+            problems.extend(error.problems)
+            continue
+        if own.setdefault(model.name, model) is not model:
+            problems.append(f"{folder / file}: a second model named {quoted(model.name)}; drop one")
+    return bundled_models() | own if len(problems) == known_problems else None
+
+
+def _within(path: KeyPath, problems: list[Problem]) -> Iterator[Problem]:
+    return (Problem(path + problem.path, problem.message) for problem in problems)
+
+
+def _problems(
+    settings: Settings,
+    folder: Path,
+    profiles: Mapping[str, Profile] | None,
+    models: Mapping[str, Model] | None,
+) -> Iterator[Problem]:
+    if settings.policy not in POLICIES:
+        yield _unknown(("policy",), settings.policy, dict.fromkeys(POLICIES))
+    partitions = settings.backend != "none"
+    if partitions and not settings.vnf and not settings.scheduler.enabled:
+        yield Problem(("vnf",), 'none is defined; add a [[vnf]] section, or set backend = "none"')
+    yield from _within(("api",), settings.api.problems(folder))
+    yield from _within(("metrics",), settings.metrics.problems())
+    yield from _within(("scheduler",), settings.scheduler.problems(folder))
+    for index, vnf in enumerate(settings.vnf):
+        found = [
+            *_name_problems(vnf),
+            *_selection_problems(vnf, folder),
+            *_rate_problems(vnf, folder, profiles, partitions),
+            *_model_problems(vnf, models),
+        ]
+        yield from _within(("vnf", index), found)
+    yield from _clashes(settings.vnf, folder)
+
+
+def _unknown(path: KeyPath, name: str, known: Mapping[str, object]) -> Problem:
+    return Problem(path, f"{quoted(name)} is not known; {suggestion(name, known)}")
+
+
+def _name_problems(vnf: VnfSettings) -> Iterator[Problem]:
+    if not vnf.name.strip():
+        yield Problem(("name",), 'missing; give one, such as name = "edge-fw"')
+    elif "/" in vnf.name or not vnf.name.isprintable() or len(vnf.name.encode()) > MAX_NAME_BYTES:
+        yield Problem(
+            ("name",),
+            f"{quoted(vnf.name)} cannot name a resctrl group; use at most {MAX_NAME_BYTES} bytes, "
+            "without '/' or control characters",
+        )
+
+
+def _selection_problems(vnf: VnfSettings, folder: Path) -> Iterator[Problem]:
+    keys = vnf.chosen_keys()
+    if not keys:
+        yield Problem((), "says nothing of where it runs; give cpus, pid, pidfile, cgroup or unit")
+    elif len(keys) > 1:
+        yield Problem((keys[-1],), f"{' and '.join(keys)} are all given; keep one")
+    try:
+        if vnf.selector(folder).cpus == frozenset():
+            yield Problem(("cpus",), 'names no CPU; give a list such as "2-3,6"')
+    except ValueError as error:
+        yield Problem(("cpus",), str(error))
+
+
+def _rate_problems(
+    vnf: VnfSettings, folder: Path, profiles: Mapping[str, Profile] | None, partitions: bool
+) -> Iterator[Problem]:
+    if vnf.ingress is not None:
+        yield from _within(("ingress",), vnf.ingress.problems(folder))
+    elif partitions:
+        yield Problem(("ingress",), 'missing; give one, such as ingress = { interface = "eth0" }')
+    if vnf.sla_gbps is not None and vnf.min_gbps > vnf.sla_gbps:
+        yield Problem(
+            ("min_gbps",), f"{vnf.min_gbps:g} is above sla_gbps, {vnf.sla_gbps:g}; lower it"
+        )
+    if profiles is None:
+        return
+    if vnf.profile is None:
+        if partitions:
+            yield Problem(("profile",), f"missing; {suggestion('', profiles)}")
+    elif vnf.profile not in profiles:
+        yield _unknown(("profile",), vnf.profile, profiles)
+    elif vnf.min_gbps > (top := profiles[vnf.profile].top_gbps):
+        yield Problem(
+            ("min_gbps",),
+            f"{vnf.min_gbps:g} is past the top rate of {quoted(vnf.profile)}; use {top:g} or less",
+        )
+
+
+def _model_problems(vnf: VnfSettings, models: Mapping[str, Model] | None) -> Iterator[Problem]:
+    if vnf.model is not None and models is not None and vnf.model not in models:
+        yield _unknown(("model",), vnf.model, models)
+
+
+def _clashes(vnfs: tuple[VnfSettings, ...], folder: Path) -> Iterator[Problem]:
+    """A name, CPU or process that two VNFs both claim."""
+    claimed: dict[tuple[str, object], int] = {}
+    for index, vnf in enumerate(vnfs):
+        for key in ("name", "pid", "pidfile", "cgroup", "unit"):
+            value = getattr(vnf, key)
+            if value and (first := claimed.setdefault((key, value), index)) != index:
+                yield Problem(
+                    ("vnf", index, key), f"vnf[{first}] has {quoted(value)} too; change one"
+                )
+        try:
+            cpus = vnf.selector(folder).cpus or frozenset()
+        except ValueError:
+            continue
+        owners = {cpu: claimed.setdefault(("cpus", cpu), index) for cpu in cpus}
+        for first in sorted(set(owners.values()) - {index}):
+            shared = format_cpu_list(cpu for cpu, owner in owners.items() if owner == first)
+            yield Problem(
+                ("vnf", index, "cpus"),
+                f"vnf[{first}] has CPU {shared} too, and a CPU can be in one group only; "
+                "give each VNF its own CPUs, or choose them by pid, cgroup or unit",
+            )

@@ -1,0 +1,71 @@
+"""The keys of the daemon's config. A section that one part owns is defined beside that part."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct, field
+
+from nfvpermit._common.schema import NonNegative, Positive
+from nfvpermit.daemon.api.settings import ApiSettings
+from nfvpermit.daemon.counters import CounterSettings
+from nfvpermit.daemon.ingress import IngressSettings
+from nfvpermit.daemon.metrics import MetricsSettings
+from nfvpermit.daemon.scheduler import SchedulerSettings
+from nfvpermit.daemon.selector import Selection, Text
+from nfvpermit.prediction import Traffic
+
+CONFIG_VERSION = 1
+MAX_VNFS = 512
+MAX_MODELS = 256
+MIN_INTERVAL_S = 0.001
+MAX_INTERVAL_S = 3600.0
+
+BackendName = Literal["resctrl", "pqos", "none"]
+
+
+class PoolSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """What best effort keeps of each L3 domain; the VNFs share the rest."""
+
+    best_effort_ways: Annotated[int, Meta(ge=0, le=1024)] | None = None
+    best_effort_percent: Annotated[int, Meta(ge=0, le=100)] = 10
+    bandwidth_gbyte_s: Annotated[float, Meta(gt=0, le=1e6)] | None = None
+
+
+class PolicyOptions(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The tuning of `approx` and `forecast`; None is the policy's own default."""
+
+    epsilon: Annotated[float, Meta(gt=0, le=1)] | None = None
+    way_price: NonNegative | None = None
+
+
+class VnfSettings(Selection, frozen=True, kw_only=True):
+    """One `[[vnf]]`. Missing keys are found by `config`, which can then list them with the rest."""
+
+    name: str = ""
+    profile: str | None = None
+    ingress: IngressSettings | None = None
+    priority: Annotated[int, Meta(ge=1, le=1000)] = 1
+    min_gbps: NonNegative = 0.0
+    sla_gbps: Positive | None = None
+    model: str | None = None
+    traffic: Traffic | None = None
+    max_drop_percent: Annotated[float, Meta(ge=0, le=100)] | None = None
+
+
+class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The whole file."""
+
+    version: Literal[1] = 1
+    interval: Annotated[float, Meta(ge=MIN_INTERVAL_S, le=MAX_INTERVAL_S)] = 1.0
+    policy: str = "nfvpermit"
+    backend: BackendName = "resctrl"
+    profiles: Text | None = None
+    models: Annotated[tuple[Text, ...], Meta(max_length=MAX_MODELS)] = ()
+    state_dir: Text | None = None
+    on_exit: Literal["restore", "keep"] = "restore"
+    pool: PoolSettings = field(default_factory=PoolSettings)
+    policy_options: PolicyOptions = field(default_factory=PolicyOptions)
+    api: ApiSettings = field(default_factory=ApiSettings)
+    metrics: MetricsSettings = field(default_factory=MetricsSettings)
+    counters: CounterSettings = field(default_factory=CounterSettings)
+    scheduler: SchedulerSettings = field(default_factory=SchedulerSettings)
+    vnf: Annotated[tuple[VnfSettings, ...], Meta(max_length=MAX_VNFS)] = ()
