@@ -1,0 +1,97 @@
+"""Borrowing the default group's values domain by domain, and giving them back."""
+
+from collections.abc import Collection
+
+from nfvpermit.daemon.state import StateStore
+from nfvpermit_drivers.rdt import DEFAULT_GROUP, Backend
+
+_BANDWIDTH_LINE = "MB"
+Values = dict[tuple[str, int], int]  # by schemata line and domain
+
+
+class Originals:
+    """The default group's values as they were, for just the lines and domains that we write."""
+
+    def __init__(self, backend: Backend, store: StateStore) -> None:
+        self._backend = backend
+        self._store = store
+
+    @property
+    def domains(self) -> set[int]:
+        """The domains in which the default group may differ from how we found it."""
+        return {domain for _, domain in self._saved()}
+
+    def borrow(self, domains: Collection[int], *, bandwidth: bool) -> None:
+        """Save the values that are about to be written for the first time."""
+        current = {
+            key: value
+            for key, value in self._current().items()
+            if _is_in_use(key, domains, bandwidth)
+        }
+        self._save(current | self._saved())
+
+    def give_back(self, *, except_in: Collection[int] = (), bandwidth: bool = False) -> None:
+        """Restore, and then forget, every value but those that `borrow` would save."""
+        saved = self._saved()
+        kept = {key: value for key, value in saved.items() if _is_in_use(key, except_in, bandwidth)}
+        if kept == saved:
+            return
+        lines: dict[str, dict[int, int]] = {}
+        for line, domain in saved.keys() - kept.keys():
+            lines.setdefault(line, {})[domain] = saved[line, domain]
+        self._backend.restore_default(lines)
+        self._save(kept)
+
+    def assume_if_lost(self) -> None:
+        """With groups of ours but no state, take it that their domains were unrestricted."""
+        if self._store.found or not (groups := self._backend.groups()):
+            return
+        host = self._backend.capabilities
+        everything = (1 << host.cache.ways) - 1 if host.cache else 0
+        unthrottled = host.bandwidth.unthrottled if host.bandwidth else None
+        default = self._backend.read(DEFAULT_GROUP)
+        ours = {
+            domain
+            for group in groups
+            for domain, (mask, bandwidth) in self._backend.read(group).items()
+            if bandwidth != unthrottled or (mask and not mask & (default[domain].mask or 0))
+        }
+        assumed = {
+            (line, domain): unthrottled if unthrottled and line == _BANDWIDTH_LINE else everything
+            for line, domain in self._current()
+            if domain in ours
+        }
+        self._save(assumed | self._saved())
+
+    def _current(self) -> Values:
+        return {
+            (line, domain): value
+            for line, values in self._backend.default_values().items()
+            for domain, value in values.items()
+        }
+
+    def _unit(self) -> str | None:
+        control = self._backend.capabilities.bandwidth
+        return control.unit.value if control else None
+
+    def _saved(self) -> Values:
+        state = self._store.state
+        # After a remount with or without mba_MBps, the same number would mean something else.
+        stale = _BANDWIDTH_LINE if state.bandwidth_unit != self._unit() else None
+        return {
+            (line, int(domain)): value
+            for line, values in state.original.items()
+            for domain, value in values.items()
+            if line != stale
+        }
+
+    def _save(self, values: Values) -> None:
+        original: dict[str, dict[str, int]] = {}
+        for (line, domain), value in sorted(values.items()):
+            original.setdefault(line, {})[str(domain)] = value
+        self._store.update(original=original, bandwidth_unit=self._unit())
+
+
+def _is_in_use(key: tuple[str, int], domains: Collection[int], bandwidth: bool) -> bool:
+    line, domain = key
+    return domain in domains and (bandwidth or line != _BANDWIDTH_LINE)
