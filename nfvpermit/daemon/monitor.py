@@ -1,0 +1,61 @@
+"""Gathers what the counter sampler needs, at most once a second however fast the ticks are."""
+
+from collections.abc import Mapping
+
+import msgspec
+
+from nfvpermit.daemon.counters import CounterSampler, CounterSettings, Target, Values
+from nfvpermit.daemon.enforcer import Enforcer
+from nfvpermit.daemon.members import MemberFinder, Members
+from nfvpermit_drivers.errors import DriverError
+from nfvpermit_drivers.rdt import Usage
+
+_SHORTEST_PERIOD_S = 0.9  # under a second, so that a tick's jitter never skips a sample
+
+
+class Monitor:
+    """Each VNF's latest counters."""
+
+    def __init__(self, finder: MemberFinder, enforcer: Enforcer | None, *, dry_run: bool) -> None:
+        self._finder = finder
+        self._enforcer = enforcer
+        self._dry_run = dry_run
+        self._settings: CounterSettings | None = None
+        self._sampler: CounterSampler | None = None
+        self._latest: dict[str, Values] = {}
+        self._next_at = 0.0
+
+    def configure(self, settings: CounterSettings) -> None:
+        """Count this way from now on."""
+        if self._dry_run:  # measuring a working set writes to the process's clear_refs
+            settings = msgspec.structs.replace(settings, working_set=False)
+        if settings != self._settings:
+            self.close()
+            self._settings, self._sampler = settings, CounterSampler(settings)
+        self._next_at = 0.0
+
+    def sample(self, now: float, members: Mapping[str, Members]) -> dict[str, Values]:
+        """The counters by VNF."""
+        if self._sampler and now >= self._next_at:
+            self._next_at = now + _SHORTEST_PERIOD_S
+            targets = {
+                name: Target(m.cpus, self._finder.processes(name), m.threads, self._usage(name, m))
+                for name, m in members.items()
+            }
+            self._latest = self._sampler.sample(now, targets)
+        return self._latest
+
+    def close(self) -> None:
+        """Stop counting."""
+        if self._sampler:
+            self._sampler.close()
+        self._settings = self._sampler = None
+
+    def _usage(self, name: str, members: Members) -> Mapping[int, Usage]:
+        # The mock of a dry run counts nothing that is real.
+        if self._dry_run or self._enforcer is None or name not in self._enforcer.groups:
+            return {}
+        try:
+            return self._enforcer.backend.usage(name)
+        except DriverError:
+            return {}

@@ -1,0 +1,211 @@
+"""The daemon's life: start, tick on a monotonic clock, reload between ticks, and stop."""
+
+import asyncio
+import errno
+import os
+import signal
+import time
+from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
+
+import msgspec
+import structlog
+
+from nfvpermit._common.errors import HostError, InputError, NfvpermitError
+from nfvpermit.daemon.announcer import Announcer
+from nfvpermit.daemon.api.server import ApiServer
+from nfvpermit.daemon.config import Config, load_config
+from nfvpermit.daemon.control import Controller
+from nfvpermit.daemon.handlers import operations
+from nfvpermit.daemon.host import Site, take_charge
+from nfvpermit.daemon.metrics import MetricsServer
+from nfvpermit.daemon.settings import Settings
+from nfvpermit.daemon.state import own_folder
+from nfvpermit.daemon.status import Status
+from nfvpermit_drivers.errors import DriverError
+from nfvpermit_drivers.sd_notify import Notifier
+
+# Counters need two readings for a rate; this is the longest that the first tick waits for it.
+_FIRST_SPAN_S = 0.2
+_NO_PERMISSION = (errno.EACCES, errno.EROFS)
+
+log = structlog.get_logger()
+
+
+class Daemon:
+    """One run of the daemon."""
+
+    def __init__(self, config: Config, site: Site) -> None:
+        self._first_config = config
+        self._site = site
+        self._state_dir = site.state_dir(config.settings.state_dir, config.folder)
+        self._owns_state_dir = False
+        self._notifier = Notifier(os.environ)
+        self._resources = AsyncExitStack()
+        self._stopping = asyncio.Event()
+        self._has_ticked = asyncio.Event()
+        self._between_ticks = asyncio.Lock()
+        self._reloads: set[asyncio.Task[object]] = set()
+        self._announcer = Announcer(lambda event: self._api.publish(event))
+
+    async def run(
+        self, ticks: int | None = None, on_tick: Callable[[Status], None] | None = None
+    ) -> None:
+        """Run until SIGTERM or SIGINT, or for so many ticks."""
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGTERM, self._stopping.set)
+        loop.add_signal_handler(signal.SIGINT, self._stopping.set)
+        loop.add_signal_handler(signal.SIGHUP, self._reload_soon)
+        async with self._resources:
+            await self._start(self._first_config)
+            await self._loop(ticks, on_tick)
+
+    async def reload(self) -> dict[str, object]:
+        """Take up the config file as it is now, or leave the old config running and say why."""
+        await self._has_ticked.wait()
+        async with self._between_ticks:
+            self._notifier.reloading()
+            try:
+                return await self._reload()
+            except (NfvpermitError, DriverError) as error:
+                self._controller.errors["reload"] += 1
+                log.error("reload refused; the old config is still running", reason=str(error))
+                raise
+            finally:
+                self._notifier.ready()
+
+    async def _start(self, config: Config) -> None:
+        settings, enforcer = config.settings, None
+        if settings.backend != "none":
+            enforcer = self._resources.enter_context(
+                take_charge(self._site, settings.backend, self._state_dir, settings.pool)
+            )
+            self._owns_state_dir = True
+        self._own_state_dir_if_needed(settings)
+        self._controller = Controller(
+            config, self._site, enforcer, self._state_dir, self._announcer
+        )
+        self._resources.callback(self._finish)
+        self._controller.configure(config)
+        self._api = await self._resources.enter_async_context(
+            ApiServer(
+                settings.api,
+                config.folder,
+                operations(self._controller, self._first_status, self.reload),
+            )
+        )
+        await self._resources.enter_async_context(
+            MetricsServer(settings.metrics, lambda: self._controller.status, self._api.counts)
+        )
+        log.info(
+            "started",
+            config=str(config.path),
+            backend=settings.backend,
+            policy=settings.policy,
+            vnfs=len(config.vnfs),
+            endpoint=self._api.endpoint,
+            dry_run=self._site.dry_run,
+        )
+
+    async def _loop(self, ticks: int | None, on_tick: Callable[[Status], None] | None) -> None:
+        controller = self._controller
+        await controller.ingress.prime()
+        due = time.monotonic() + min(controller.config.settings.interval, _FIRST_SPAN_S)
+        while await self._wait_until(due):
+            async with self._between_ticks:
+                status = await controller.tick(due)
+            self._notifier.status(_headline(status))
+            if not self._has_ticked.is_set():
+                self._become_ready()
+            if on_tick:
+                on_tick(status)
+            if status.tick == ticks:
+                return
+            due += status.interval_s
+            if due < (now := time.monotonic()):
+                # Start the schedule afresh: a burst of catching up would sample nothing new.
+                controller.counts["late_ticks"] += 1
+                due = now + status.interval_s
+
+    async def _wait_until(self, due: float) -> bool:
+        """Sleep, feeding the watchdog however long the interval is; False if told to stop."""
+        longest_nap = (self._notifier.watchdog_interval_s or float("inf")) / 3
+        while not self._stopping.is_set():
+            self._notifier.watchdog()
+            if (left := due - time.monotonic()) <= 0:
+                return True
+            with suppress(TimeoutError):
+                async with asyncio.timeout(min(left, longest_nap)):
+                    await self._stopping.wait()
+        return False
+
+    def _become_ready(self) -> None:
+        for error in self._controller.last_outcome.errors:
+            if getattr(error, "errno", None) in _NO_PERMISSION:
+                raise HostError(f"{error}\nrun as root, or rehearse with --dry-run")
+        self._has_ticked.set()
+        self._notifier.ready()
+
+    async def _first_status(self) -> Status:
+        await self._has_ticked.wait()
+        assert self._controller.status is not None
+        return self._controller.status
+
+    def _reload_soon(self) -> None:
+        async def reload_quietly() -> None:
+            with suppress(NfvpermitError, DriverError):  # already logged
+                await self.reload()
+
+        task = asyncio.create_task(reload_quietly())
+        self._reloads.add(task)
+        task.add_done_callback(self._reloads.discard)
+
+    async def _reload(self) -> dict[str, object]:
+        old = self._controller.config
+        new = load_config(old.path)
+        if keys := _needing_restart(old.settings, new.settings):
+            raise InputError(
+                *(
+                    f"{new.path}: {key}: a reload cannot change it; restart the daemon"
+                    for key in keys
+                )
+            )
+        self._own_state_dir_if_needed(new.settings)
+        self._controller.configure(new)
+        self._api.update_access(new.settings.api)
+        await self._controller.ingress.prime()
+        self._controller.counts["reloads"] += 1
+        before, after = [vnf.name for vnf in old.vnfs], [vnf.name for vnf in new.vnfs]
+        changes: dict[str, object] = {
+            "policy": new.settings.policy,
+            "added": [name for name in after if name not in before],
+            "removed": [name for name in before if name not in after],
+        }
+        self._announcer.announce("reload", None, f"read {new.path} again", changes)
+        return changes
+
+    def _own_state_dir_if_needed(self, settings: Settings) -> None:
+        if settings.scheduler.enabled and self._state_dir and not self._owns_state_dir:
+            self._resources.enter_context(own_folder(self._state_dir))
+            self._owns_state_dir = True
+
+    def _finish(self) -> None:
+        self._notifier.stopping()
+        # A start that failed leaves an earlier run's groups alone, for the next start to adopt.
+        has_written = self._announcer.tick > 0
+        restore = has_written and self._controller.config.settings.on_exit == "restore"
+        undone = self._controller.close(restore=restore)
+        if has_written:
+            log.info("stopped", ticks=self._announcer.tick, restored=undone)
+
+
+def _needing_restart(old: Settings, new: Settings) -> list[str]:
+    keys = [k for k in ("backend", "state_dir", "metrics") if getattr(old, k) != getattr(new, k)]
+    before, after = msgspec.structs.asdict(old.api), msgspec.structs.asdict(new.api)
+    return keys + [f"api.{key}" for key in before if key != "client" and before[key] != after[key]]
+
+
+def _headline(status: Status) -> str:
+    if status.backend == "none":
+        return f"watching {len(status.vnfs)} VNFs and {len(status.elements)} elements"
+    return f"{sum(vnf.guaranteed for vnf in status.vnfs)} of {len(status.vnfs)} VNFs guaranteed"
