@@ -17,6 +17,14 @@ def command_app(help_text: str | None = None) -> typer.Typer:
 
 
 Config = Annotated[Path, typer.Option("--config", metavar="FILE", help="The daemon's TOML config.")]
+OptionalConfig = Annotated[
+    Path | None,
+    typer.Option("--config", metavar="FILE", help="The daemon's TOML config; default: none."),
+]
+Host = Annotated[
+    str | None,
+    typer.Option("--host", metavar="NAME|FILE", help="A bundled host or a host file to mock."),
+]
 Root = Annotated[
     Path | None,
     typer.Option("--root", metavar="DIR", help="Prefix for /sys and /proc/mounts, as for a mock."),

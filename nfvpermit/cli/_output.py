@@ -86,3 +86,16 @@ def progress(description: str) -> Iterator[Callable[[float, float], None]]:
     with Progress(console=console(stderr=True), transient=True) as bar:
         task = bar.add_task(escape(printable(description)), total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+@contextmanager
+def live() -> Iterator[Callable[[RenderableType], None]]:
+    """A picture that is redrawn in place on a terminal; a pipe gets one after another."""
+    screen = console()
+    if not screen.is_terminal:
+        yield lambda picture: screen.print(picture, "", sep="")
+        return
+    from rich.live import Live
+
+    with Live(console=screen, auto_refresh=False) as display:
+        yield lambda picture: display.update(picture, refresh=True)

@@ -1,0 +1,30 @@
+"""`nfvpermit reload`: a reload that, unlike SIGHUP, says whether it worked."""
+
+from nfvpermit.cli._connect import connect
+from nfvpermit.cli._options import Endpoint, Json, Key, ServerKey, Timeout, command_app
+from nfvpermit.cli._output import show, show_json
+
+app = command_app()
+
+
+@app.command()
+def reload(
+    endpoint: Endpoint = None,
+    key: Key = None,
+    server_key: ServerKey = None,
+    timeout: Timeout = 10.0,
+    as_json: Json = False,
+) -> None:
+    """Make a running daemon read its config again. A bad file leaves the old one running.
+
+    \b
+    Example:
+      nfvpermit reload
+    """
+    with connect(endpoint, key, server_key, timeout) as client:
+        changes = client.reload()
+    if as_json:
+        show_json(changes)
+        return
+    lists = [f"{what} {', '.join(changes[what])}" for what in ("added", "removed") if changes[what]]
+    show("; ".join([f"Reloaded, with policy {changes['policy']}", *lists]) + ".")

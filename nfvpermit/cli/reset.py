@@ -1,0 +1,41 @@
+"""`nfvpermit reset`: undo whatever a daemon or an experiment left."""
+
+from pathlib import Path
+
+from nfvpermit.cli._options import Json, OptionalConfig, Root, command_app
+from nfvpermit.cli._output import show, show_json
+from nfvpermit.daemon.config import load_host_settings
+from nfvpermit.daemon.host import Site, take_charge
+from nfvpermit.daemon.scheduler import reset_elements
+from nfvpermit.daemon.settings import Settings
+from nfvpermit.daemon.state import own_folder
+
+app = command_app()
+
+
+@app.command()
+def reset(config: OptionalConfig = None, root: Root = None, as_json: Json = False) -> None:
+    """Remove our groups and restore the default group, after any kind of exit.
+
+    Chain elements get their CPU shares and cores back too. Only `backend` and `state_dir` are
+    read from the config, so other mistakes in it do no harm.
+
+    \b
+    Example:
+      nfvpermit reset --config /etc/nfvpermit/nfvpermit.toml
+    """
+    site = Site.of(root)
+    settings = load_host_settings(config) if config else Settings()
+    state_dir = site.state_dir(settings.state_dir, config.absolute().parent if config else Path())
+    assert state_dir is not None
+    undone = []
+    if state_dir.is_dir():
+        with own_folder(state_dir):
+            undone += reset_elements(site.root, state_dir)
+    if settings.backend != "none":
+        with take_charge(site, settings.backend, state_dir, settings.pool) as enforcer:
+            undone += enforcer.restore()
+    if as_json:
+        show_json({"undone": undone})
+    else:
+        show(*undone or ["Nothing to undo: the host holds nothing of ours."])

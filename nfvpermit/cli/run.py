@@ -1,0 +1,40 @@
+"""`nfvpermit run`: the daemon."""
+
+import asyncio
+from typing import Annotated
+
+import typer
+
+from nfvpermit.cli._options import Config, Host, Root, command_app
+from nfvpermit.daemon.config import load_config
+from nfvpermit.daemon.host import Site
+from nfvpermit.daemon.logs import configure_logging
+from nfvpermit.daemon.service import Daemon
+
+app = command_app()
+
+
+@app.command()
+def run(
+    config: Config,
+    root: Root = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Change nothing; log each write that would be made.")
+    ] = False,
+    host: Host = None,
+    ticks: Annotated[
+        int | None, typer.Option("--ticks", metavar="N", min=1, help="Stop after N ticks.")
+    ] = None,
+) -> None:
+    """Run the daemon until SIGTERM. SIGHUP makes it read its config again.
+
+    A dry run works on a mock that copies --host, else this host, else a bundled 11-way Xeon.
+
+    \b
+    Example:
+      nfvpermit run --config configs/rehearsal.toml --dry-run --host xeon-11way --ticks 5
+    """
+    site = Site.of(root, dry_run, host)
+    loaded = load_config(config)
+    configure_logging()
+    asyncio.run(Daemon(loaded, site).run(ticks))

@@ -1,0 +1,147 @@
+"""Everything that `check` looks at. It only reads, so it is safe beside a running daemon."""
+
+import os
+import re
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from nfvpermit._common.errors import HostError, InputError
+from nfvpermit.daemon import ingress, scheduler
+from nfvpermit.daemon.capacity import Capacity
+from nfvpermit.daemon.checks import group_shortage, require_fit
+from nfvpermit.daemon.config import Config, load_config, load_host_settings
+from nfvpermit.daemon.host import Site, open_direct
+from nfvpermit.daemon.members import MemberFinder
+from nfvpermit.daemon.settings import Settings
+from nfvpermit_drivers.cpu_lists import format_cpu_list
+from nfvpermit_drivers.errors import DriverError
+from nfvpermit_drivers.rdt import Capabilities, ForeignGroup
+
+
+@dataclass
+class Findings:
+    """What is wrong, from the gravest down, and what is so."""
+
+    mistakes: list[str] = field(default_factory=list)  # in the config or the files it names
+    problems: list[str] = field(default_factory=list)  # the host cannot serve it as it is
+    notes: list[str] = field(default_factory=list)
+    facts: list[str] = field(default_factory=list)
+
+
+def examine(path: Path, site: Site) -> Findings:
+    """Check a config, and as much of the host as a config with mistakes allows."""
+    found = Findings()
+    config, settings = None, Settings()
+    try:
+        config = load_config(path)
+        settings = config.settings
+    except InputError as error:
+        found.mistakes.extend(error.problems)
+        with suppress(InputError):
+            settings = load_host_settings(path)
+    host = None if settings.backend == "none" else _examine_host(settings, config, site, found)
+    if config is not None:
+        found.facts.append(f"{path}: {len(config.vnfs)} VNFs, policy {settings.policy}.")
+        _examine_state_dir(config, site, found)
+        if not site.dry_run:  # a host file says nothing of interfaces and processes
+            _examine_workloads(config, site, host, found)
+    return found
+
+
+def _examine_host(
+    settings: Settings, config: Config | None, site: Site, found: Findings
+) -> Capabilities | None:
+    if settings.backend == "pqos" and not site.dry_run:
+        from nfvpermit_drivers.pqos import pqos_problems
+
+        found.problems.extend(pqos_problems())
+    try:
+        with closing(open_direct(site)) as backend:
+            host, foreign = backend.capabilities, backend.foreign_groups()
+    except DriverError as error:
+        found.problems.append(str(error))
+        return None
+    if settings.backend == "pqos":
+        found.problems.extend(
+            f'libpqos cannot start beside the group {group.name}; remove it, or use "resctrl"'
+            for group in foreign
+            if not re.fullmatch(r"COS\d+", group.name)
+        )
+        foreign = []  # libpqos leaves a folder for every class, used or not
+    capacity = Capacity(host, settings.pool)
+    limit = max(host.group_limit - len(foreign), 0)
+    found.facts.append(_summary(capacity, limit))
+    found.notes.extend(capacity.notes)
+    found.notes.extend(
+        f"another tool's group, {group.name}, is left as it is, and may share ways with VNFs"
+        for group in foreign
+    )
+    if config is not None:
+        _examine_fit(config, capacity, foreign, found)
+        if shortage := group_shortage(config, limit, len(foreign)):
+            found.problems.append(shortage)
+    return host
+
+
+def _examine_fit(
+    config: Config, capacity: Capacity, foreign: list[ForeignGroup], found: Findings
+) -> None:
+    try:
+        require_fit(config, capacity)
+    except InputError as error:
+        found.mistakes.extend(error.problems)
+    except HostError as error:
+        found.problems.append(str(error).partition("\n")[0])
+    found.problems.extend(
+        f"{vnf.name}: another tool's group, {group.name}, holds CPU {format_cpu_list(held)}; "
+        "take it out of that group, or give the VNF other CPUs"
+        for vnf in config.vnfs
+        for group in foreign
+        if (held := group.cpus & (vnf.selector(config.folder).cpus or frozenset()))
+    )
+
+
+def _examine_workloads(
+    config: Config, site: Site, host: Capabilities | None, found: Findings
+) -> None:
+    finder = MemberFinder(site.root)
+    finder.configure({vnf.name: vnf.selector(config.folder) for vnf in config.vnfs})
+    members = finder.find(host.domains if host else {})
+    for vnf in config.vnfs:
+        key, mine = vnf.chosen_keys()[0], members[vnf.name]
+        if mine.problem and key != "cpus":
+            found.problems.append(f"{vnf.name}: {mine.problem}; start it, or check its {key}")
+        if len(mine.domains) > 1:
+            found.notes.append(
+                f"{vnf.name} can run in {len(mine.domains)} L3 domains and takes its grant in "
+                "each; pin it to one"
+            )
+        if vnf.ingress:
+            unreadable = ingress.host_problems(vnf.ingress, config.folder)
+            found.problems.extend(f"{vnf.name}: {problem}" for problem in unreadable)
+    found.problems.extend(
+        scheduler.host_problems(config.settings.scheduler, config.folder, site.root)
+    )
+
+
+def _examine_state_dir(config: Config, site: Site, found: Findings) -> None:
+    settings = config.settings
+    folder = site.state_dir(settings.state_dir, config.folder)
+    if folder is None or (settings.backend == "none" and not settings.scheduler.enabled):
+        return
+    nearest = next(place for place in (folder, *folder.parents) if os.access(place, os.F_OK))
+    if not nearest.is_dir():
+        found.problems.append(f"state_dir {folder}: {nearest} is not a folder; choose another")
+    elif not os.access(nearest, os.W_OK):
+        found.notes.append(f"this user cannot write state_dir {folder}; run the daemon as root")
+
+
+def _summary(capacity: Capacity, groups: int) -> str:
+    host, pool = capacity.host, capacity.pool(capacity.geometry())
+    shares = [f"{pool.ways} of {host.cache.ways} cache ways"] if host.cache else []
+    shares += [f"{pool.percent}% of memory bandwidth"] if capacity.bandwidth else []
+    return (
+        f"Host: {len(host.domains)} L3 domains and groups for {groups} VNFs, "
+        f"which share {' and '.join(shares) or 'nothing'} in each domain."
+    )
