@@ -1,0 +1,33 @@
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from nfvpermit.daemon.ingress import IngressSampler
+
+
+class Clock:
+    def __init__(self):
+        self.now = 100.0
+
+    def __call__(self):
+        return self.now
+
+
+@pytest.fixture
+def clock():
+    return Clock()
+
+
+@pytest.fixture
+async def sampler(clock):
+    sampler = IngressSampler(clock)
+    yield sampler
+    sampler.close()
+
+
+@pytest.fixture
+def socket_folder():
+    """A folder whose path is short enough for Unix sockets."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder)
