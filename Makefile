@@ -67,7 +67,7 @@ ifneq ($(STAGE),)
 endif
 	umask 022 && mkdir -p '$(STAGE)$(PREFIX)/bin'
 	ln -sf ../lib/nfvpermit/bin/nfvpermit '$(STAGE)$(PREFIX)/bin/nfvpermit'
-	install -D -m 644 -t '$(STAGE)$(DOC_DIR)' docs/*.md
+	install -D -m 644 -t '$(STAGE)$(DOC_DIR)' docs/*.md systemd/chain-elements.conf
 	install -D -m 644 -t '$(STAGE)$(UNITDIR)' $(addprefix systemd/,$(UNITS))
 	cd '$(STAGE)$(UNITDIR)' && sed -i 's|/usr/local/|$(PREFIX)/|g' $(UNITS)
 	test -e '$(STAGE)$(CONFIG)' || test -L '$(STAGE)$(CONFIG)' || \
