@@ -1,0 +1,1 @@
+"""The ZeroMQ API. A request goes from `router` through `dispatch` to its `Operation`."""

@@ -1,0 +1,130 @@
+"""A client's bytes as a typed request, in a time that is short whatever the bytes are."""
+
+import re
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+from msgspec import Meta, Raw, Struct
+
+from nfvpermit._common import schema
+from nfvpermit._common.endpoints import MAX_BATCH_BYTES, MAX_BATCH_REQUESTS, MAX_REQUEST_BYTES
+from nfvpermit._common.errors import InputError
+from nfvpermit.daemon.api.operations import Refusal
+
+MAX_NESTING = 16
+MAX_ID_BYTES = 1024
+# Listing every mistake takes Python's time for each value, so a larger request hears of its first.
+_MAX_VALUES_EXPLAINED = 48
+_MAX_BYTES_EXPLAINED = 1024
+_MAX_MESSAGE_LENGTH = 300
+_SHAPE = "send one msgpack map, such as {'op': 'status'}"
+
+T = TypeVar("T")
+
+
+class Header(Struct, frozen=True):
+    """The keys that every message may have, still encoded. A missing one is empty."""
+
+    op: Raw = Raw()
+    v: Raw = Raw()
+    id: Raw = Raw()
+
+
+class Batch(Header, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """Its requests stay encoded until their turn comes."""
+
+    requests: Annotated[list[Raw], Meta(max_length=MAX_BATCH_REQUESTS)]
+
+
+_HEADER = msgspec.msgpack.Decoder(Header)
+_BATCH = msgspec.msgpack.Decoder(Batch)
+_PLAIN = msgspec.msgpack.Decoder()
+
+
+def read_header(data: bytes) -> Header:
+    """Check that `data` is one whole map, without building what it holds."""
+    if len(data) > MAX_BATCH_BYTES:
+        raise _too_large(data)
+    try:
+        header = _HEADER.decode(data)
+    except RecursionError:
+        raise _too_deep() from None
+    except msgspec.ValidationError:
+        hint = "this looks like JSON" if data.startswith(b"{") else "not a map with text for keys"
+        raise InputError(f"{hint}; {_SHAPE}") from None
+    except ValueError as error:
+        raise InputError(f"not msgpack ({error}); {_SHAPE}") from None
+    for key, value in (("op", header.op), ("v", header.v), ("id", header.id)):
+        if len(value) > MAX_ID_BYTES:
+            raise Refusal("too_large", f"{key}: longer than {MAX_ID_BYTES:,} bytes; shorten it")
+    return header
+
+
+def read_value(data: bytes | Raw) -> Any:
+    """Part of a message that `read_header` has passed, as plain values."""
+    try:
+        return _PLAIN.decode(data)
+    except RecursionError:
+        raise _too_deep() from None
+    except (ValueError, TypeError, OverflowError) as error:
+        raise InputError(f"holds a value that cannot be read ({error}); {_SHAPE}") from None
+
+
+def read_batch(data: bytes) -> list[Raw]:
+    """The requests of a batch."""
+    try:
+        return _BATCH.decode(data).requests
+    except ValueError as error:
+        if "length <=" in str(error):
+            problem = f"requests: more than the limit of {MAX_BATCH_REQUESTS:,}; split the batch"
+            raise Refusal("too_large", problem) from None
+        raise InputError(f"{_reworded(error)}; a batch holds a list named requests") from None
+
+
+def read_request(data: bytes, into: type[T]) -> T:
+    """The message less its header, or an InputError that names the fields at fault."""
+    if len(data) > MAX_REQUEST_BYTES:
+        raise _too_large(data)
+    fields = read_value(data)
+    for key in Header.__struct_fields__:
+        fields.pop(key, None)
+    try:
+        return msgspec.convert(fields, into)
+    except (ValueError, OverflowError) as error:
+        if len(data) > _MAX_BYTES_EXPLAINED or count_values(fields) > _MAX_VALUES_EXPLAINED:
+            raise InputError(_reworded(error)) from None
+    return schema.convert(fields, into, "")
+
+
+def count_values(value: object) -> int:
+    """How many values a small `value` holds. Raises InputError if it is nested too deeply."""
+    level, count = [value], 0
+    for _ in range(MAX_NESTING + 1):
+        parents = [parent for parent in level if isinstance(parent, dict | list)]
+        if not parents:
+            return count
+        level = [child for p in parents for child in (p.values() if isinstance(p, dict) else p)]
+        count += len(level)
+    raise _too_deep()
+
+
+def _reworded(error: Exception) -> str:
+    """msgspec's "Expected `float` - at `$.a.b`" in the order of our other messages."""
+    problem, _, place = str(error).rpartition(" - at `$")
+    if not problem:
+        problem, place = place, ""
+    problem = re.sub("^(Object|Expected)", lambda word: word[0].lower(), problem)
+    place = place.strip(".`")[:_MAX_MESSAGE_LENGTH]
+    return f"{place}{': ' if place else ''}{problem[:_MAX_MESSAGE_LENGTH]}"
+
+
+def _too_large(data: bytes) -> Refusal:
+    return Refusal(
+        "too_large",
+        f"the message has {len(data):,} bytes, and the limit is {MAX_REQUEST_BYTES:,} for a "
+        f"request and {MAX_BATCH_BYTES:,} for a batch; split it",
+    )
+
+
+def _too_deep() -> InputError:
+    return InputError(f"nested deeper than the limit of {MAX_NESTING} levels; flatten it")
