@@ -1,0 +1,43 @@
+"""How every command reaches a daemon."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from nfvpermit._common.endpoints import Tcp, parse_endpoint
+from nfvpermit._common.errors import InputError
+from nfvpermit._common.keys import PUBLIC_SUFFIX
+from nfvpermit.client import ApiError, Client
+
+_USERS_FAULT = ("bad_request", "too_large")
+
+
+@contextmanager
+def connect(
+    endpoint: str | None, key: Path | None, server_key: Path | None, timeout: float
+) -> Iterator[Client]:
+    """A client under which the daemon's complaints about a request are bad input.
+
+    `server_key` is one public key file for every daemon, or a folder with one for each.
+    """
+    if endpoint is not None and server_key is not None and server_key.is_dir():
+        address = parse_endpoint(endpoint)
+        server_key = _key_in(server_key, address) if isinstance(address, Tcp) else None
+    with Client(endpoint, timeout=timeout, key=key, server_key=server_key) as client:
+        try:
+            yield client
+        except ApiError as error:
+            if error.code in _USERS_FAULT:
+                raise InputError(*error.message.split("\n")) from None
+            raise
+
+
+def _key_in(folder: Path, address: Tcp) -> Path:
+    names = [f"{stem}{PUBLIC_SUFFIX}" for stem in (f"{address.host}_{address.port}", address.host)]
+    for name in names:
+        if (folder / name).exists():
+            return folder / name
+    raise InputError(
+        f"{folder}: has no key for {address}; save that daemon's public key there as "
+        f"{names[1]}, or as {names[0]} if its host runs several"
+    )
