@@ -1,0 +1,62 @@
+"""`nfvpermit mock`: a host with resctrl, for a machine that has none."""
+
+import json
+import sys
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Annotated, TextIO
+
+import typer
+
+from nfvpermit._common.errors import InputError, require_extra
+from nfvpermit.cli._options import command_app
+from nfvpermit.cli._output import show
+from nfvpermit.daemon.host_files import load_host
+from nfvpermit_drivers.mock import BUNDLED_HOSTS, MockHost
+from nfvpermit_drivers.mock.serving import serve
+
+app = command_app()
+
+
+@app.command()
+def mock(
+    directory: Annotated[
+        Path, typer.Argument(metavar="DIR", help="The folder to serve in; it is made if missing.")
+    ],
+    host: Annotated[
+        str,
+        typer.Option(metavar="NAME|FILE", help=f"A host file, or: {', '.join(BUNDLED_HOSTS)}."),
+    ] = BUNDLED_HOSTS[0],
+    log: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Append each change here, as a JSON line.")
+    ] = None,
+) -> None:
+    """Serve a mock resctrl through FUSE, until Ctrl-C or SIGTERM.
+
+    It appears at DIR/sys/fs/resctrl, beside DIR/sys/devices/system/cpu and DIR/proc/mounts, and
+    refuses what the kernel refuses. Give other commands --root DIR to use it.
+
+    \b
+    Example:
+      nfvpermit mock /tmp/host --host xeon-11way
+      nfvpermit mock /tmp/host --host configs/host.json --log changes.jsonl
+    """
+    mock_host = MockHost(load_host(host))
+    if directory.exists() and not directory.is_dir():
+        raise InputError(f"{directory}: not a folder; give an empty folder, or a new name")
+    require_extra("mock", "nfvpermit mock")
+
+    def announce(place: Path) -> None:
+        show(f"Mock ready at {place}, as {host}. Use it with --root {directory}; Ctrl-C stops it.")
+        sys.stdout.flush()
+
+    with ExitStack() as stack:
+        if log:
+            changes = stack.enter_context(log.open("a", encoding="utf-8", buffering=1))
+            mock_host.after_change = partial(_log_change, changes)
+        serve(mock_host, directory, announce)
+
+
+def _log_change(file: TextIO, operation: str, path: str, text: str) -> None:
+    file.write(json.dumps({"operation": operation, "path": path, "text": text}) + "\n")
