@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Coroutine, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Generic, Self, TypeVar
 
+from nfvpermit._common.errors import InputError, quoted, suggestion
 from nfvpermit._common.text import StrPath
 from nfvpermit._link import ApiError, ApiTimeout, Link, encode_request, split_batch
 
@@ -97,6 +98,10 @@ class _Operations(ABC, Generic[_R]):
     def _make_lock(self) -> object: ...
 
     def _subscribe(self, info: _Result, kinds: Sequence[str]) -> Link:
+        for kind in kinds:
+            if kind not in info["event_kinds"]:
+                remedy = suggestion(str(kind), info["event_kinds"])
+                raise InputError(f"{quoted(kind)} is not a kind of event; {remedy}")
         stream = self._link.subscriber(info["events"], kinds)
         self._streams = [*(link for link in self._streams if link.is_open), stream]
         return stream

@@ -141,6 +141,7 @@ def test_only_known_operations_are_counted_by_name(served, req):
 def test_info_describes_the_daemon(folder, req):
     info = ask(req, {"op": "info"})["result"]
     assert {"batch", "info", "status"} < set(info.pop("operations"))
+    assert {"change", "migrate"} < set(info.pop("event_kinds"))
     events = f"ipc://{folder}/api.events"
     assert info == {"access": "write", "version": __version__, "v": 1, "events": events}
 
@@ -219,16 +220,16 @@ def test_a_client_that_never_reads_loses_only_its_own_replies(served, req):
 
 
 def test_few_large_replies_are_kept_for_a_client_that_does_not_read(served, req):
-    large = {"op": "fill", "size": 2**20}
+    large, counts = {"op": "fill", "size": 2**20}, served.server.counts
     with plain_socket(served.endpoint, zmq.DEALER, rcvhwm=1) as deaf:
-        for number in range(60):
-            deaf.send(msgpack.packb({**large, "id": number}))
-        wait_for(lambda: served.server.counts.requests["fill"] == 60, "the requests")
+        for _ in range(60):
+            deaf.send(msgpack.packb(large))
+        wait_for(lambda: counts.requests["fill"] == 60, "the requests")
         assert ask(req, large)["ok"]
-        replies = [read(deaf) for _ in range(60)]
-    assert [reply["id"] for reply in replies] == list(range(60))
-    assert 8 <= sum(reply["ok"] for reply in replies) <= 20
-    assert replies[-1]["error"]["code"] == "busy"
+        kept = 60 - counts.dropped_replies
+        assert 8 <= kept <= 16
+        assert all(read(deaf)["ok"] for _ in range(kept))
+        assert ask(deaf, large)["ok"]
 
 
 def test_a_batch_answers_each_request_in_order(served, req):

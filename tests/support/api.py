@@ -88,8 +88,9 @@ class Served:
     def release(self):
         self.do(self._released.set)
 
-    def publish(self, kind="change", tick=1, reason="because"):
-        self.do(self.server.publish, Event(event=kind, tick=tick, name="fw", reason=reason))
+    def publish(self, kind="change", tick=1, reason="because", times=1):
+        event = Event(event=kind, tick=tick, name="fw", reason=reason)
+        self.do(lambda: [self.server.publish(event) for _ in range(times)])
 
     def _fail(self, request):
         if request.how == "unencodable":

@@ -2,6 +2,7 @@
 
 import socket
 from asyncio import Future
+from collections import deque
 from functools import partial
 
 import zmq
@@ -16,8 +17,8 @@ MAX_FRAME_BYTES = 2**20  # libzmq hangs up on a client that sends more
 MAX_FRAMES = 8
 MAX_QUEUED_REQUESTS = 16
 MAX_UNREAD_REPLIES = 500
-MAX_UNREAD_LARGE_REPLIES = 8
-LARGE_REPLY_BYTES = 16 * 2**10
+MAX_UNREAD_BYTES = 8 * 2**20
+_LARGE_REPLY_BYTES = 16 * 2**10
 _MAX_ROUTING_FRAME_BYTES = 255
 _LINGER_MS = 100
 _LAST = int(zmq.DONTWAIT)
@@ -40,7 +41,7 @@ class Router:
         self._dispatcher = dispatcher
         self._has_keys = isinstance(address, Tcp)
         self._frames: list[zmq.Frame] = []
-        self._large_replies: list[tuple[bytes, zmq.MessageTracker]] = []
+        self._unread = _LargeReplies()
         self._socket = context.socket(zmq.ROUTER)
         self._socket.set(zmq.MAXMSGSIZE, MAX_FRAME_BYTES)
         self._socket.set(zmq.RCVHWM, MAX_QUEUED_REQUESTS)
@@ -86,28 +87,39 @@ class Router:
             self._watcher.check()
 
     def _send(self, route: Route, reply: bytes) -> None:
-        is_large = len(reply) > LARGE_REPLY_BYTES
-        if is_large and self._unread_large_replies(route[0]) >= MAX_UNREAD_LARGE_REPLIES:
-            problem = "too many large replies are unread; read them before you ask again"
-            self._send(route, self._dispatcher.refuse(Refusal("busy", problem)))
-            return
+        is_large = len(reply) > _LARGE_REPLY_BYTES
+        is_behind = is_large and self._unread.bytes_of(route[0]) >= MAX_UNREAD_BYTES
+        if is_behind or not self._send_route(route):
+            self._dispatcher.counts.dropped_replies += 1
+        else:
+            self._socket.send(self._unread.track(route[0], reply) if is_large else reply, _LAST)
+
+    def _send_route(self, route: Route) -> bool:
         try:
             for part in route:
                 self._socket.send(part, _MORE)
         except zmq.ZMQError:  # the client has left, or its queue is full
-            self._dispatcher.counts.dropped_replies += 1
-            return
-        if is_large:
-            frame = zmq.Frame(reply, track=True, copy=False)
-            self._socket.send(frame, _LAST)
-            self._large_replies.append((route[0], frame.tracker))
-        else:
-            self._socket.send(reply, _LAST)
+            return False
+        return True
 
-    def _unread_large_replies(self, client: bytes) -> int:
-        """libzmq bounds a queue in messages, not in bytes, so the large ones are counted here."""
-        self._large_replies = [sent for sent in self._large_replies if not sent[1].done]
-        return sum(owner == client for owner, _ in self._large_replies)
+
+class _LargeReplies:
+    """Those that each client has yet to read. libzmq bounds a queue in messages, not in bytes."""
+
+    def __init__(self) -> None:
+        self._queues: dict[bytes, deque[tuple[int, zmq.MessageTracker]]] = {}
+
+    def track(self, client: bytes, reply: bytes) -> zmq.Frame:
+        frame = zmq.Frame(reply, track=True, copy=False)
+        self._queues.setdefault(client, deque()).append((len(reply), frame.tracker))
+        return frame
+
+    def bytes_of(self, client: bytes) -> int:
+        for queue in self._queues.values():
+            while queue and queue[0][1].done:
+                queue.popleft()
+        self._queues = {owner: queue for owner, queue in self._queues.items() if queue}
+        return sum(size for size, _ in self._queues.get(client, ()))
 
 
 def _route(frames: list[zmq.Frame]) -> Route:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
 from pathlib import Path
-from typing import Self
+from typing import Self, get_args
 
 import msgspec
 import zmq
@@ -20,6 +20,8 @@ from nfvpermit.daemon.api.router import Router
 from nfvpermit.daemon.api.settings import ApiSettings, Caller
 from nfvpermit.daemon.api.sockets import Context
 from nfvpermit.daemon.status import Event
+
+_EVENT_KINDS = get_args(Event.__annotations__["event"])
 
 
 class ApiServer:
@@ -88,7 +90,12 @@ class ApiServer:
 
     def _info(self, is_remote: bool) -> dict[str, object]:
         events = self._events_address(Tcp if is_remote else Ipc)
-        return {"version": __version__, "v": API_VERSION, "events": events and str(events)}
+        return {
+            "version": __version__,
+            "v": API_VERSION,
+            "events": events and str(events),
+            "event_kinds": _EVENT_KINDS,
+        }
 
     def _events_address(self, transport: type[Address]) -> Address | None:
         streams = (publisher.address for publisher in self._publishers)
