@@ -84,8 +84,8 @@ class _Operations(ABC, Generic[_R]):
         """The models that `predict` and `diagnose` know."""
         return self.call("models")
 
-    def backlog(self, element: str, backlog_bytes: int, dropped_packets: int = 0) -> _R:
-        """Tell the CPU scheduler how much waits for a chain element."""
+    def backlog(self, element: str, backlog_bytes: int, dropped_packets: int | None = None) -> _R:
+        """Tell the CPU scheduler how much waits for a chain element, and its drops so far."""
         return self.call(
             "backlog", element=element, backlog_bytes=backlog_bytes, dropped_packets=dropped_packets
         )

@@ -246,6 +246,13 @@ def test_events_of_the_chosen_kinds_arrive(make, remote, keys, key):
         assert next(events)["tick"] == 3
 
 
+def test_a_file_name_that_is_not_utf8_stops_no_event(served):
+    with Client(served.endpoint) as client:
+        events = client.events(timeout=PATIENCE_S)
+        served.publish(reason="read caf\udce9.toml")
+        assert next(events)["reason"] == "read caf\\udce9.toml"
+
+
 def test_a_quiet_stream_times_out(make, served):
     with make(served.endpoint) as client, pytest.raises(ApiTimeout, match="no event"):
         next(client.events(timeout=0.01))

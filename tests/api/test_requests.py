@@ -204,10 +204,12 @@ def test_no_wake_up_is_lost_when_slow_and_quick_replies_mix(dealer):
         assert {read(dealer)["id"] for _ in range(6)} == set(range(first, first + 6))
 
 
-def test_a_thousand_requests_may_be_in_flight(dealer):
+@pytest.mark.parametrize("op", ["fail", "fail_later"])
+def test_a_thousand_requests_may_be_in_flight(served, dealer, op):
     for number in range(1000):
-        dealer.send(msgpack.packb({**STATUS, "id": number}))
+        dealer.send(msgpack.packb({"op": op, "how": "host", "id": number}))
     assert [read(dealer)["id"] for _ in range(1000)] == list(range(1000))
+    assert served.server.counts.errors == {"failed": 1000}
 
 
 def test_a_client_that_never_reads_loses_only_its_own_replies(served, req):

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
-import msgspec
 import structlog
 from msgspec import Raw
 
@@ -22,7 +21,6 @@ MAX_BATCH_REPLY_BYTES = 2 * 2**20
 _MAX_ERROR_LENGTH = 8000
 _LOCAL = Caller("local", may_change=True)
 _NO_ID = Raw()
-_encode = msgspec.msgpack.Encoder().encode
 
 log = structlog.get_logger()
 
@@ -74,10 +72,8 @@ class Dispatcher:
     def refuse(self, refusal: Refusal, request_id: Raw = _NO_ID) -> bytes:
         """An encoded error reply."""
         self.counts.errors[refusal.code] += 1
-        # A file name that is not UTF-8 must not keep its own error from being sent.
-        message = refusal.message[:_MAX_ERROR_LENGTH].encode(errors="backslashreplace").decode()
-        error = {"code": refusal.code, "message": message}
-        return _with_id({"ok": False, "error": error}, request_id)
+        error = {"code": refusal.code, "message": refusal.message[:_MAX_ERROR_LENGTH]}
+        return _reply(False, error, request_id)
 
     async def close(self) -> None:
         """Give up the requests that still wait."""
@@ -167,13 +163,14 @@ def _checked_id(header: messages.Header) -> Raw:
 
 
 def _success(result: object, request_id: Raw) -> bytes:
-    return _with_id({"ok": True, "result": {} if result is None else result}, request_id)
+    return _reply(True, {} if result is None else result, request_id)
 
 
-def _with_id(reply: dict[str, object], request_id: Raw) -> bytes:
+def _reply(ok: bool, body: object, request_id: Raw) -> bytes:
+    reply = {"ok": ok, "result" if ok else "error": Raw(messages.encode(body))}
     if request_id:
         reply["id"] = request_id
-    return _encode(reply)
+    return messages.encode(reply)
 
 
 def _batch_is_full() -> Refusal:

@@ -1,4 +1,4 @@
-"""A client's bytes as a typed request, in a time that is short whatever the bytes are."""
+"""A client's bytes as a typed request, in a time that is short whatever they are; and back."""
 
 import re
 from typing import Annotated, Any, TypeVar
@@ -39,6 +39,7 @@ class Batch(Header, frozen=True, kw_only=True, forbid_unknown_fields=True):
 _HEADER = msgspec.msgpack.Decoder(Header)
 _BATCH = msgspec.msgpack.Decoder(Batch)
 _PLAIN = msgspec.msgpack.Decoder()
+_ENCODER = msgspec.msgpack.Encoder()
 
 
 def read_header(data: bytes) -> Header:
@@ -106,6 +107,26 @@ def count_values(value: object) -> int:
         level = [child for p in parents for child in (p.values() if isinstance(p, dict) else p)]
         count += len(level)
     raise _too_deep()
+
+
+def encode(value: object) -> bytes:
+    """A result, an error or an event as msgpack."""
+    try:
+        return _ENCODER.encode(value)
+    except UnicodeEncodeError:
+        return _ENCODER.encode(as_utf8(msgspec.to_builtins(value)))
+
+
+def as_utf8(value: Any) -> Any:
+    """Plain values, with the bytes of any file name that is not UTF-8 spelt out."""
+    match value:
+        case str():
+            return value.encode(errors="backslashreplace").decode()
+        case dict():
+            return {as_utf8(key): as_utf8(item) for key, item in value.items()}
+        case list() | tuple():
+            return [as_utf8(item) for item in value]
+    return value
 
 
 def _reworded(error: Exception) -> str:

@@ -80,6 +80,7 @@ class Router:
             self._send(route, reply)
         else:
             reply.add_done_callback(partial(self._send_later, route))
+            self._watcher.end_turn()  # or many tasks would all do their work in the next
 
     def _send_later(self, route: Route, reply: Future[bytes]) -> None:
         if not reply.cancelled() and not self._socket.closed:

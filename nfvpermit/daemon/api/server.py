@@ -5,7 +5,6 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Self, get_args
 
-import msgspec
 import zmq
 
 from nfvpermit import __version__
@@ -15,6 +14,7 @@ from nfvpermit.daemon.api.counts import ApiCounts
 from nfvpermit.daemon.api.dispatch import Dispatcher
 from nfvpermit.daemon.api.events import Publisher
 from nfvpermit.daemon.api.listeners import listen, usable_address
+from nfvpermit.daemon.api.messages import encode
 from nfvpermit.daemon.api.operations import Operation
 from nfvpermit.daemon.api.router import Router
 from nfvpermit.daemon.api.settings import ApiSettings, Caller
@@ -69,7 +69,7 @@ class ApiServer:
 
     def publish(self, event: Event) -> None:
         """Announce `event` to every subscriber, without waiting for any."""
-        body = msgspec.msgpack.encode(event)
+        body = encode(event)
         for publisher in self._publishers:
             publisher.send(event.event.encode(), body)
 

@@ -47,6 +47,7 @@ class Watcher:
         self._read = read
         self._loop = asyncio.get_running_loop()
         self._next_turn: asyncio.Handle | None = None
+        self._deadline = 0.0
         self._loop.add_reader(zmq_socket.fileno(), self._on_signal)
         self.check()
 
@@ -54,6 +55,10 @@ class Watcher:
         """Look for input in the next turn of the loop."""
         if self._next_turn is None:
             self._next_turn = self._loop.call_soon(self._take_turn)
+
+    def end_turn(self) -> None:
+        """From `read`: leave further input for the next turn."""
+        self._deadline = 0.0
 
     def close(self) -> None:
         """Stop watching, and close the socket."""
@@ -68,11 +73,11 @@ class Watcher:
 
     def _take_turn(self) -> None:
         self._next_turn = None
-        deadline = time.monotonic() + SLICE_S
+        self._deadline = time.monotonic() + SLICE_S
         try:
             while self._socket.get(zmq.EVENTS) & _READABLE:  # type: ignore[operator]
                 self._read()
-                if time.monotonic() > deadline:
+                if time.monotonic() > self._deadline:
                     self.check()
                     return
         except Exception:

@@ -8,6 +8,7 @@ from prometheus_client import generate_latest
 from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from nfvpermit.daemon.api.counts import ApiCounts
+from nfvpermit.daemon.api.messages import as_utf8
 from nfvpermit.daemon.status import DomainStatus, ElementStatus, Status, VnfStatus
 
 _SAMPLES_A_TURN = 32
@@ -33,7 +34,7 @@ _TOTALS: tuple[_Row, ...] = (
     ("reloads", "reloads_total", 1, "Reloads of the config."),
 )
 _VNF: tuple[_Row, ...] = (
-    ("rate_gbps", "ingress_bits_per_second", _GIGA, "Traffic offered to the VNF."),
+    ("rate_gbps", "ingress_bytes_per_second", _GIGA / 8, "Traffic offered to the VNF."),
     ("rate_mpps", "ingress_packets_per_second", _MEGA, "Packets offered to the VNF."),
     ("llc_ways", "llc_ways", 1, "Cache ways granted."),
     ("mba_percent", "mba_ratio", _PERCENT, "Memory bandwidth granted, from 0 to 1."),
@@ -128,7 +129,7 @@ def _status_families(status: Status) -> Iterator[_Family]:
     yield from _domain_families(status.domains)
     yield from _element_families(status.elements)
     shared = (
-        ((overlap.vnf, str(overlap.domain), group.name), overlap.mask.bit_count())
+        ((overlap.vnf, str(overlap.domain), as_utf8(group.name)), overlap.mask.bit_count())
         for group in status.foreign_groups
         for overlap in group.shared
     )
