@@ -42,7 +42,6 @@ class Controller:
             root=site.root, state_dir=state_dir, dry_run=site.dry_run, announce=announcer.announce
         )
         self.status: Status | None = None
-        self.last_outcome = Outcome()
         self.counts: Counter[str] = Counter()
         self.errors: Counter[str] = Counter(sample=0, apply=0, reload=0, schedule=0)
         self._site = site
@@ -129,7 +128,6 @@ class Controller:
         return planned_report(self.config, rates, members, decisions, outcome, self._enforcer)
 
     def _count(self, rates: Mapping[str, Rate], outcome: Outcome) -> None:
-        self.last_outcome = outcome
         self.counts["writes"] += outcome.writes
         self.counts["ways_changed"] += outcome.ways_changed
         self.counts["repairs"] += len(outcome.repairs)

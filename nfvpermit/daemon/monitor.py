@@ -56,6 +56,6 @@ class Monitor:
         if self._dry_run or self._enforcer is None or name not in self._enforcer.groups:
             return {}
         try:
-            return self._enforcer.backend.usage(name)
+            return self._enforcer.backend.usage(name, members.domains)
         except DriverError:
             return {}

@@ -89,7 +89,7 @@ def _unplanned_vnf(vnf: VnfSettings, rate: Rate, reason: str) -> VnfStatus:
         guaranteed=False,
         llc_ways=0,
         mba_percent=0,
-        reason=_sentence(reason, rate.problem),
+        reason=_sentences(reason, _unknown_rate(rate)),
     )
 
 
@@ -106,8 +106,13 @@ def _planned_vnf(
     decision = decisions[domain][vnf.name]
     grant = decision.grant or _NOTHING
     obstacle = unmet or members.problem
-    place = f"in L3 domain {domain}, " if len(members.domains) > 1 else ""
-    reason = _sentence(place + decision.reason, rate.problem)
+    spans = len(members.domains) > 1
+    reason = _sentences(
+        obstacle and f"not guaranteed: {obstacle}",
+        None if unmet else decision.reason,
+        f"it runs in {len(members.domains)} L3 domains; this is domain {domain}" if spans else None,
+        _unknown_rate(rate),
+    )
     return VnfStatus(
         name=vnf.name,
         profile=vnf.profile,
@@ -117,7 +122,7 @@ def _planned_vnf(
         guaranteed=decision.guaranteed and not obstacle,
         llc_ways=grant.ways,
         mba_percent=grant.percent,
-        reason=f"not guaranteed, as {obstacle}; the plan: {reason}" if obstacle else reason,
+        reason=reason,
         domains=list(members.domains),
         needs_migration=not decision.guaranteed and rate.gbps is not None and not members.problem,
     )
@@ -181,5 +186,9 @@ def _foreign_status(host: Enforcer, domains: list[DomainStatus]) -> list[Foreign
     ]
 
 
-def _sentence(reason: str, detail: str | None) -> str:
-    return f"{reason.removesuffix('.')} ({detail})" if detail else reason
+def _sentences(*parts: str | None) -> str:
+    return " ".join(f"{part[0].upper()}{part[1:].removesuffix('.')}." for part in parts if part)
+
+
+def _unknown_rate(rate: Rate) -> str | None:
+    return rate.problem and f"no rate: {rate.problem}"

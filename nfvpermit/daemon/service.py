@@ -1,7 +1,6 @@
 """The daemon's life: start, tick on a monotonic clock, reload between ticks, and stop."""
 
 import asyncio
-import errno
 import os
 import signal
 import time
@@ -11,7 +10,7 @@ from contextlib import AsyncExitStack, suppress
 import msgspec
 import structlog
 
-from nfvpermit._common.errors import HostError, InputError, NfvpermitError
+from nfvpermit._common.errors import InputError, NfvpermitError
 from nfvpermit.daemon.announcer import Announcer
 from nfvpermit.daemon.api.server import ApiServer
 from nfvpermit.daemon.config import Config, load_config
@@ -27,7 +26,6 @@ from nfvpermit_drivers.sd_notify import Notifier
 
 # Counters need two readings for a rate; this is the longest that the first tick waits for it.
 _FIRST_SPAN_S = 0.2
-_NO_PERMISSION = (errno.EACCES, errno.EROFS)
 
 log = structlog.get_logger()
 
@@ -116,7 +114,8 @@ class Daemon:
                 status = await controller.tick(due)
             self._notifier.status(_headline(status))
             if not self._has_ticked.is_set():
-                self._become_ready()
+                self._has_ticked.set()
+                self._notifier.ready()
             if on_tick:
                 on_tick(status)
             if status.tick == ticks:
@@ -138,13 +137,6 @@ class Daemon:
                 async with asyncio.timeout(min(left, longest_nap)):
                     await self._stopping.wait()
         return False
-
-    def _become_ready(self) -> None:
-        for error in self._controller.last_outcome.errors:
-            if getattr(error, "errno", None) in _NO_PERMISSION:
-                raise HostError(f"{error}\nrun as root, or rehearse with --dry-run")
-        self._has_ticked.set()
-        self._notifier.ready()
 
     async def _first_status(self) -> Status:
         await self._has_ticked.wait()
