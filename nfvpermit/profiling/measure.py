@@ -14,7 +14,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
@@ -29,6 +29,7 @@ MAX_READING = 1e15
 _KEPT_OUTPUT_BYTES = 8192
 _SHOWN_ERROR_LINES = 5
 _GRACE_S = 3.0
+_START_S = 60.0
 _NUMBER = re.compile(r"\+?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _SHELL_OPERATORS = {"|", "||", "&", "&&", ";", ">", ">>", "<", "2>", "2>&1"}
 # Its input ends when we do, even by SIGKILL, and it then ends the command's process group.
@@ -70,9 +71,11 @@ def measure(
     *,
     timeout_s: float = DEFAULT_TIMEOUT_S,
     folder: Path | None = None,
+    cpus: Collection[int] | None = None,
 ) -> float:
     """Run a measuring command, and give the number that is the last line it printed."""
-    with background(arguments, settings, role="the measuring command", folder=folder) as process:
+    role = "the measuring command"
+    with background(arguments, settings, role=role, folder=folder, cpus=cpus) as process:
         if not process.wait(timeout_s):
             raise process.failure(f"did not end within {timeout_s:g} s; mend it or allow more time")
     if process.status != 0:
@@ -101,7 +104,8 @@ class Process:
     """A command that we started, and the end of what it has printed."""
 
     def __init__(self, child: subprocess.Popen[bytes], description: str) -> None:
-        assert child.stdout and child.stderr
+        assert child.stdout is not None
+        assert child.stderr is not None
         self.pid = child.pid
         self._child = child
         self._description = description
@@ -127,6 +131,15 @@ class Process:
             time.sleep(min(pause, left))
             pause = min(pause * 1.3, 0.1)
         return self.status is not None
+
+    def wait_until(self, is_ready: Callable[[], object]) -> None:
+        """Wait for a load to get under way."""
+        deadline = time.monotonic() + _START_S
+        while not is_ready():
+            self.check_running()
+            if time.monotonic() > deadline:
+                raise self.failure(f"was not ready after {_START_S:g} s; try a quieter host")
+            time.sleep(0.01)
 
     def check_running(self) -> None:
         """Raise if a load has ended, since what was measured beside it then means nothing."""
