@@ -1,0 +1,16 @@
+"""`nfvpermit profile`: the experiments that measure a function."""
+
+from nfvpermit.cli._options import command_app
+from nfvpermit.cli._profile_model import model
+from nfvpermit.cli._profile_table import table
+
+app = command_app(
+    """Measure a profile table, training data or a CPU curve.
+
+    \b
+    Example:
+      nfvpermit profile model configs/profiling/flow-table.toml --simulate --out simulated
+    """
+)
+app.command()(table)
+app.command()(model)
