@@ -1,0 +1,175 @@
+"""`nfvpermit accept`: measure whether cache isolation works on this host."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from statistics import fmean
+from typing import Annotated
+
+import typer
+
+from nfvpermit._common.errors import HostError, InputError
+from nfvpermit.cli import _options, _output
+from nfvpermit.cli._profile_options import DryRun, refuse_nan
+from nfvpermit.daemon.config import load_config
+from nfvpermit.daemon.experiment import isolate
+from nfvpermit.daemon.host import REAL_ROOT, Site
+from nfvpermit.daemon.logs import configure_logging
+from nfvpermit.profiling import acceptance
+from nfvpermit.profiling.acceptance import MAX_CACHE_MBYTE, Plan, Seats
+from nfvpermit.profiling.signals import shielded, unwinding_on_signals
+from nfvpermit.profiling.verdict import Outcome, Round, Verdict, judge
+from nfvpermit_drivers.cpu_lists import format_cpu_list, parse_cpu_list
+from nfvpermit_drivers.file_access import RealFiles
+from nfvpermit_drivers.threads import Selector
+from nfvpermit_drivers.topology import Topology, online_cpus
+
+app = _options.command_app()
+
+_GROUP = "acceptance"
+_ROUNDS, _SECONDS = 9, 4.0
+_MOCK_ROUNDS, _MOCK_SECONDS, _MOCK_CACHE_MBYTE = 3, 0.2, 16
+_LABELS = ("Alone", "Beside the neighbour", "Beside it, isolated")
+
+
+@app.command()
+def accept(
+    config: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A daemon config, for its backend, pool and state_dir."),
+    ] = None,
+    cpus: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LIST", help="Idle CPUs to choose from; default: all that we may use."
+        ),
+    ] = None,
+    rounds: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            min=1,
+            max=1000,
+            help=f"Measurements of each figure; default: {_ROUNDS}, and {_MOCK_ROUNDS} on a mock.",
+        ),
+    ] = None,
+    seconds: Annotated[
+        float | None,
+        typer.Option(
+            "--seconds",
+            metavar="SECONDS",
+            min=0.01,
+            max=600,
+            callback=refuse_nan,
+            help=f"Length of each; default: {_SECONDS:g}, and {_MOCK_SECONDS:g} on a mock.",
+        ),
+    ] = None,
+    cache_mbyte: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            min=1,
+            max=MAX_CACHE_MBYTE,
+            help="The L3 cache that one core can use; default: as the host reports it.",
+        ),
+    ] = None,
+    root: _options.Root = None,
+    dry_run: DryRun = False,
+    as_json: _options.Json = False,
+) -> None:
+    """Measure whether cache isolation works on this host, in about two minutes.
+
+    Runs a cache-bound victim alone, beside a noisy neighbour, and beside it with isolation, then
+    restores the host. It slows all else on one L3 domain meanwhile. The exit status is 0 if the
+    check passed or ran on a mock, and otherwise 1.
+
+    \b
+    Example:
+      nfvpermit accept --dry-run --rounds 1
+    """
+    configure_logging(quiet=True)
+    loaded = load_config(config, need_profiles=False) if config else None
+    site = Site.of(root, dry_run)
+    on_mock = site.dry_run or site.root != REAL_ROOT
+    seats = _seats(cpus, on_mock)
+    selector = Selector(cpus=frozenset({_group_cpu(seats, site)}))
+    count = rounds or (_MOCK_ROUNDS if on_mock else _ROUNDS)
+    seconds = seconds or (_MOCK_SECONDS if on_mock else _SECONDS)
+
+    host = isolate(_GROUP, selector, root=root, config=loaded, dry_run=dry_run)
+    with unwinding_on_signals(), shielded(host) as trial, _output.progress("Measuring") as report:
+        plan = acceptance.make_plan(trial, seats, _cache_bytes(cache_mbyte, on_mock))
+        measured = acceptance.run_rounds(plan, trial, count, seconds, report)
+
+    verdict = judge(measured, on_mock=on_mock)
+    if as_json:
+        _output.show_json(_as_json(plan, measured, verdict))
+    else:
+        _show(plan, measured, verdict)
+    if verdict.outcome not in (Outcome.PASSED, Outcome.MOCK):
+        raise typer.Exit(1)
+
+
+def _seats(cpus: str | None, on_mock: bool) -> Seats:
+    """The programs run on this host's real CPUs, even when it is a mock that is programmed."""
+    try:
+        allowed = os.sched_getaffinity(0) if cpus is None else parse_cpu_list(cpus)
+    except ValueError as error:
+        raise InputError(f"--cpus: {error}") from None
+    if not allowed or not allowed <= online_cpus():
+        online = format_cpu_list(online_cpus())
+        raise InputError(f"--cpus: choose among this host's online CPUs, {online}")
+    try:
+        return acceptance.choose_seats(allowed)
+    except HostError:
+        if not on_mock:
+            raise
+        return Seats(min(allowed), (max(allowed),))
+
+
+def _group_cpu(seats: Seats, site: Site) -> int:
+    """The victim's CPU, or the first one on a mock that may lack it."""
+    return 0 if site.dry_run or seats.victim not in online_cpus(site.root) else seats.victim
+
+
+def _cache_bytes(cache_mbyte: int | None, on_mock: bool) -> int:
+    if cache_mbyte:
+        return cache_mbyte * 10**6
+    if on_mock:  # there is no effect to size the programs for, so they may as well start quickly
+        return _MOCK_CACHE_MBYTE * 10**6
+    if reported := Topology(RealFiles(REAL_ROOT)).l3_bytes():
+        return min(reported, MAX_CACHE_MBYTE * 10**6)
+    raise HostError("the host does not report the size of its L3 cache; give --cache-mbyte")
+
+
+def _as_json(plan: Plan, rounds: Sequence[Round], verdict: Verdict) -> dict[str, object]:
+    return {
+        "verdict": verdict.outcome,
+        "reason": verdict.reason,
+        "mlookups_s": Round(*map(fmean, zip(*rounds, strict=True)))._asdict(),
+        "rounds": [each._asdict() for each in rounds],
+        "victim_cpu": plan.seats.victim,
+        "neighbour_cpus": plan.seats.neighbours,
+        "victim_mbyte": plan.victim_bytes / 1e6,
+        "llc_ways": plan.grant.ways,
+        "mba_percent": plan.grant.percent,
+    }
+
+
+def _show(plan: Plan, rounds: Sequence[Round], verdict: Verdict) -> None:
+    alone = fmean(each.alone for each in rounds)
+    rows = (
+        [label, f"{fmean(r):.2f}", f"{fmean(r) / alone:.0%}", f"{min(r):.2f}", f"{max(r):.2f}"]
+        for label, r in zip(_LABELS, zip(*rounds, strict=True), strict=True)
+    )
+    bandwidth = f" and {plan.grant.percent}% of the bandwidth" if plan.grant.percent else ""
+    _output.show(
+        f"The victim looks up {plan.victim_bytes / 1e6:.1f} MB on CPU {plan.seats.victim}; "
+        f"the neighbour floods the cache from CPU {format_cpu_list(plan.seats.neighbours)}.",
+        f"Isolation gives the victim {plan.grant.ways} ways{bandwidth}. Rounds: {len(rounds)}.",
+        "",
+        _output.table(["Victim", ">Million lookups/s", ">Of alone", ">Lowest", ">Highest"], rows),
+        "",
+        f"{verdict.outcome.value.capitalize()}: {verdict.reason}.",
+        "The host is as it was found.",
+    )
