@@ -1,0 +1,134 @@
+"""The daemon as a process, on the FUSE mock and in a dry run."""
+
+import json
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from nfvpermit.client import ApiError
+from tests.support.daemon import running_daemon
+from tests.support.fuse import fuse_mock
+from tests.support.rig import parse_schemata, vnf
+from tests.support.waiting import wait_for
+
+FAST = "interval = 0.05\n"
+PAIR = FAST + vnf("fw", cpus="2") + vnf("rt", "router", cpus="3")
+
+
+@pytest.fixture
+def root(tmp_path):
+    with fuse_mock(tmp_path / "root") as mounted:
+        yield mounted
+
+
+def groups(root):
+    resctrl = root / "sys/fs/resctrl"
+    files = [resctrl / "schemata", *resctrl.glob("nfvpermit-*/schemata")]
+    return {file.parent.name: parse_schemata(file.read_text()) for file in files}
+
+
+def test_reload_second_daemon_kill_restart_and_reset(tmp_path, root, cli):
+    found = groups(root)
+    with running_daemon(tmp_path, PAIR, "--root", root) as daemon:
+        daemon.client.report("fw", 8)
+        daemon.client.report("rt", 1)
+        daemon.after_ticks()
+        firewall = groups(root)["nfvpermit-fw"]
+        assert firewall["L3"][0].bit_count() == 5
+
+        (other := tmp_path / "other.toml").write_text(PAIR)
+        for command in ("run", "reset"):
+            refused = cli(command, "--config", other, "--root", root)
+            assert (refused.status, "another nfvpermit" in refused.err) == (1, True)
+
+        daemon.write_config(PAIR + "colour = 1\n")
+        refused = cli("reload", "--endpoint", daemon.endpoint)
+        assert (refused.status, "vnf[1].colour: unknown key" in refused.err) == (2, True)
+        daemon.write_config('backend = "none"\n' + PAIR)
+        with pytest.raises(ApiError, match="backend: a reload cannot change it"):
+            daemon.client.reload()
+        daemon.write_config('policy = "exact"\n' + PAIR + vnf("new", cpus="4"))
+        daemon.process.send_signal(signal.SIGHUP)
+        wait_for(lambda: daemon.status()["policy"] == "exact", "the reload")
+        before_kill = groups(root)
+        assert before_kill["nfvpermit-fw"] == firewall
+        assert "nfvpermit-new" in before_kill
+
+        daemon.stop(signal.SIGKILL)
+        daemon.start("--root", root)
+        assert daemon.after_ticks()["totals"]["writes"] == 0
+        assert groups(root) == before_kill
+
+        daemon.stop(signal.SIGKILL)
+        undone = cli("reset", "--config", daemon.config, "--root", root, "--json").json["undone"]
+        assert len(undone) == 4
+        assert groups(root) == found
+        assert "Nothing to undo" in cli("reset", "--config", daemon.config, "--root", root).out
+
+
+def test_on_exit_keep_leaves_the_groups_for_reset(tmp_path, root, cli):
+    found = groups(root)
+    with running_daemon(tmp_path, 'on_exit = "keep"\n' + PAIR, "--root", root) as daemon:
+        assert daemon.stop() == 0
+    assert sorted(groups(root)) == ["nfvpermit-fw", "nfvpermit-rt", "resctrl"]
+    assert cli("reset", "--config", daemon.config, "--root", root).status == 0
+    assert groups(root) == found
+
+
+def test_a_dry_run_copies_the_host_logs_its_writes_and_changes_nothing(tmp_path, root, cli):
+    (root / "sys/fs/resctrl/schemata").write_text("L3:0=0ff\n")
+    found = groups(root)
+    with running_daemon(tmp_path, PAIR, "--dry-run", "--root", root) as daemon:
+        assert daemon.status()["dry_run"]
+        assert groups(root) == found
+        daemon.stop()
+        writes = [(r["event"], r["path"], r.get("text")) for r in daemon.log() if "path" in r]
+    assert ("would mkdir", "nfvpermit-fw", None) in writes
+    assert "L3:0=ff" in writes[-1][2].splitlines()
+    assert not (tmp_path / "state").exists()
+
+    dump = tmp_path / "host.json"
+    assert cli("check", "--config", daemon.config, "--root", root, "--dump-host", dump).status == 0
+    assert cli("check", "--config", daemon.config, "--host", dump, "--json").json["ok"]
+
+
+def test_status_draws_one_daemon_and_goes_on_past_a_dead_one(tmp_path, cli, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    config = FAST + vnf("[red]fw", cpus="2")
+    with running_daemon(tmp_path, config, "--dry-run", "--host", "xeon-11way") as daemon:
+        daemon.client.report("[red]fw", 8)
+        daemon.after_ticks()
+        drawn = cli("status", "--endpoint", daemon.endpoint).out
+        dead = f"ipc://{tmp_path}/none"
+        fleet = cli("status", "--endpoint", daemon.endpoint, "--endpoint", dead, "--json")
+        assert daemon.client.admit("router", 10)["domain"] == 1
+    assert " ".join(drawn.splitlines()[3].split()).startswith("io io . . . . A A A A A best effort")
+    assert "[red]fw" in drawn
+    assert "\x1b" not in drawn
+    assert fleet.status == 1
+    assert {key: list(value) for key, value in json.loads(fleet.out).items()} == {
+        "daemons": [daemon.endpoint],
+        "errors": [dead],
+    }
+
+
+def test_a_running_daemon_imports_nothing_of_the_plan_extra(tmp_path):
+    (config := tmp_path / "c.toml").write_text(
+        'policy = "approx"\napi.endpoint = "ipc://a.sock"\n' + PAIR
+    )
+    options = ["run", "--config", config, "--dry-run", "--host", "xeon-11way", "--ticks", "2"]
+    command = [sys.executable, "-X", "importtime", "-m", "nfvpermit", *options]
+    ran = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in ran.stderr.splitlines()}
+    assert "nfvpermit.prediction" in imported
+    assert not imported & {"numpy", "scipy", "sklearn", "matplotlib"}
+
+
+def test_the_demo_ends_by_itself_and_shows_a_shortage(cli):
+    result = cli("demo", "--interval", "0.002")
+    assert result.status == 0
+    assert "3 of 3 guaranteed" in result.out
+    assert "2 of 3 guaranteed" in result.out or "1 of 3 guaranteed" in result.out
+    assert "24 ticks" in result.out
