@@ -2,8 +2,9 @@
 
 from typing import Annotated
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, structs
 
+from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.schema import NonNegative
 
 MAX_COMPETITORS = 64
@@ -16,7 +17,17 @@ Queues = Annotated[int, Meta(ge=1, le=MAX_QUEUES)]
 Kpps = Annotated[float, Meta(ge=MIN_KPPS, le=MAX_KPPS)]
 
 
-class Traffic(Struct, frozen=True, forbid_unknown_fields=True):
+class _Figures(Struct, frozen=True, forbid_unknown_fields=True):
+    """Refuses bad numbers from Python too, where msgspec checks only what it decodes."""
+
+    def __post_init__(self) -> None:
+        for index, value in enumerate(structs.astuple(self)):
+            if value is not None and not 0 <= value <= 1e18:
+                field = self.__struct_fields__[index]
+                raise InputError(f"{field}: {quoted(value)} must be a finite number, 0 or more")
+
+
+class Traffic(_Figures, frozen=True):
     """A function's traffic: concurrent flows, bytes a packet, and regex matches per MB."""
 
     flows: NonNegative
@@ -24,7 +35,7 @@ class Traffic(Struct, frozen=True, forbid_unknown_fields=True):
     mtbr: Annotated[float, Meta(ge=0, le=1e9)]
 
 
-class Counters(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class Counters(_Figures, frozen=True, kw_only=True):
     """The pressure on the memory system. All add up across competitors, `ipc` too.
 
     `irt` is instructions, `l2crd` and `l2cwr` L2 cache reads and writes, and `memrd` and `memwr`
@@ -40,7 +51,7 @@ class Counters(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     wss: NonNegative
 
 
-class AcceleratorUse(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class AcceleratorUse(_Figures, frozen=True, kw_only=True, omit_defaults=True):
     """A competitor's use of one accelerator.
 
     Give `service_us`, the time that one request takes, or Tomur's `solo_kpps`, which is `queues`
@@ -53,8 +64,11 @@ class AcceleratorUse(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     offered_kpps: NonNegative | None = None
 
     def __post_init__(self) -> None:
-        if (self.solo_kpps is None) == (self.service_us is None):
-            raise ValueError("give solo_kpps or service_us, and only one of them")
+        super().__post_init__()
+        if bool(self.solo_kpps) == bool(self.service_us):
+            raise InputError("give solo_kpps or service_us, above 0, and only one of them")
+        if self.queues < 1:
+            raise InputError(f"queues: {self.queues} must be 1 or more")
 
 
 class Competitor(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -73,17 +87,18 @@ class Competitor(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, 
 
     def __post_init__(self) -> None:
         if self.vnf and self.nf:
-            raise ValueError("give vnf or nf, not both")
+            raise InputError("give vnf or nf, not both")
         if self.nf and self.traffic is None:
-            raise ValueError("traffic is missing; a competitor given by nf needs it")
+            raise InputError("traffic is missing; a competitor given by nf needs it")
         if self.traffic and not (self.nf or self.vnf):
-            raise ValueError("nf is missing; traffic means nothing without a model")
+            raise InputError("nf is missing; traffic means nothing without a model")
         if not (self.vnf or self.nf or self.counters or self.accelerators):
-            raise ValueError("give vnf, nf with traffic, or counters and accelerators")
+            raise InputError("give vnf, nf with traffic, or counters and accelerators")
 
 
 Competitors = Annotated[tuple[Competitor, ...], Meta(max_length=MAX_COMPETITORS)]
 
 ATTRIBUTES: tuple[str, ...] = Traffic.__struct_fields__
 COUNTERS: tuple[str, ...] = Counters.__struct_fields__
+CACHE_ACCESSES = "cache_accesses"  # l2crd + l2cwr, the paper's CAR
 DEFAULT_TRAFFIC = Traffic(flows=16_000, packet_size=1500, mtbr=600)  # the paper's

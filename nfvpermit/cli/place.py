@@ -1,0 +1,126 @@
+"""`nfvpermit place`."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+import typer
+
+from nfvpermit._common.errors import HostError, InputError
+from nfvpermit.cli._connect import connect
+from nfvpermit.cli._options import Endpoints, Json, Key, ServerKey, Timeout, command_app
+from nfvpermit.cli._output import progress, show, show_json, table, warn
+from nfvpermit.cli._questions import Models
+from nfvpermit.client import Client
+from nfvpermit.daemon.prediction_ops import Colocation
+from nfvpermit.prediction._arrivals import read_arrivals, spare_nics
+from nfvpermit.prediction._model import with_bundled
+from nfvpermit.prediction._outlook import Function, Outlook
+from nfvpermit.prediction._placement import Nic, Plan, Strategy, place
+
+_MAX_WARNINGS_SHOWN = 10
+
+app = command_app()
+
+
+@app.command()
+def place_functions(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The arriving functions (TOML).")],
+    strategy: Annotated[
+        Strategy, typer.Option("--strategy", help="Whose plan to show; all three are compared.")
+    ] = Strategy.CONTENTION_AWARE,
+    models: Models = None,
+    endpoints: Endpoints = None,
+    key: Key = None,
+    server_key: ServerKey = None,
+    timeout: Timeout = 5.0,
+    as_json: Json = False,
+) -> None:
+    """Put arriving functions on the fewest NICs within their SLAs.
+
+    With --endpoint the NICs are those daemons, with the VNFs that they run; otherwise they start
+    empty. Nothing is changed. The exit status is 1 if a function finds no NIC.
+
+    \b
+    Example:
+      nfvpermit place configs/prediction/arrivals.toml
+    """
+    arrivals = read_arrivals(file)
+    with ExitStack() as stack:
+        nics, spares = [], []
+        if endpoints and models:
+            raise InputError("--model: daemons answer with their own models; leave it out")
+        for endpoint in dict.fromkeys(endpoints or ()):
+            client = stack.enter_context(connect(endpoint, key, server_key, timeout))
+            nics.append(_daemon_nic(endpoint, client, arrivals.cores))
+        if not nics:
+            known = with_bundled([*(models or ()), *(file.parent / m for m in arrivals.models)])
+            spares = spare_nics(arrivals, known, file)
+        advance = stack.enter_context(progress("Placing"))
+        functions = arrivals.functions()
+        plans = {each: place(functions, each, nics, spares, advance) for each in Strategy}
+    plan = plans[strategy]
+    if as_json:
+        show_json(
+            {"strategy": strategy, **msgspec.structs.asdict(plan), "strategies": _brief(plans)}
+        )
+    else:
+        _show(plan, plans)
+    if plan.unplaced:
+        names = ", ".join(plan.unplaced[:10]) + (", ..." if len(plan.unplaced) > 10 else "")
+        raise HostError(f"no NIC can take {names}; add NICs, or loosen an SLA")
+
+
+def _daemon_nic(endpoint: str, client: Client, cores: int) -> Nic:
+    def colocate(functions: Sequence[Function]) -> Colocation:
+        reply = client.call("colocate", functions=msgspec.to_builtins(list(functions)))
+        return msgspec.convert(reply, Colocation)
+
+    def judge(functions: Sequence[Function]) -> list[Outlook]:
+        return colocate(functions).outlooks
+
+    now = colocate(())
+    return Nic(endpoint, cores - now.resident_cores, now.residents, judge)
+
+
+def _brief(plans: dict[Strategy, Plan]) -> dict[str, dict[str, int]]:
+    return {
+        strategy.value: {
+            "nics_used": plan.nics_used,
+            "violations": plan.violations,
+            "unplaced": len(plan.unplaced),
+        }
+        for strategy, plan in plans.items()
+    }
+
+
+def _show(plan: Plan, plans: dict[Strategy, Plan]) -> None:
+    rows = [
+        (
+            nic.name if index == 0 else "",
+            outlook.name if outlook.name in nic.placed else f"{outlook.name} (running)",
+            f"{outlook.throughput_kpps:,.1f}",
+            f"{outlook.drop_percent:.1f}%",
+            "none" if outlook.max_drop_percent is None else f"{outlook.max_drop_percent:g}%",
+            outlook.bottleneck,
+            "" if outlook.within_sla else "SLA missed",
+        )
+        for nic in plan.nics
+        for index, outlook in enumerate(nic.outlooks)
+    ]
+    totals = [(name, *map(str, figures.values())) for name, figures in _brief(plans).items()]
+    show(
+        table(["NIC", "Function", ">Throughput (kpps)", ">Drop", ">SLA", "Bottleneck", ""], rows),
+        "",
+        table(["Strategy", ">NICs", ">Predicted SLA misses", ">Unplaced"], totals),
+    )
+    affected: dict[str, list[str]] = {}
+    for outlook in (outlook for nic in plan.nics for outlook in nic.outlooks):
+        for warning in outlook.warnings:
+            affected.setdefault(warning, []).append(outlook.name)
+    for warning, (first, *rest) in list(affected.items())[:_MAX_WARNINGS_SHOWN]:
+        warn(f"{first}{f' and {len(rest)} more' if rest else ''}: {warning}")
+    if len(affected) > _MAX_WARNINGS_SHOWN:
+        warn(f"and {len(affected) - _MAX_WARNINGS_SHOWN} more; --json lists them all")

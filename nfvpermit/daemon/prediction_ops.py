@@ -1,0 +1,71 @@
+"""The API's operations on throughput models."""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from nfvpermit.daemon.api.operations import NoFields, Operation
+from nfvpermit.prediction._contention import Catalogue, Running
+from nfvpermit.prediction._diagnose import Diagnosis, diagnose_under
+from nfvpermit.prediction._inputs import MAX_COMPETITORS
+from nfvpermit.prediction._model import Model
+from nfvpermit.prediction._outlook import (
+    DEFAULT_CORES,
+    Function,
+    Outlook,
+    arriving,
+    outlooks,
+    residents,
+)
+from nfvpermit.prediction._predict import Prediction, predict_under
+from nfvpermit.prediction._question import Question, resolve, summaries
+
+__all__ = ["Colocation", "Running", "prediction_operations"]
+
+
+class ColocateRequest(Struct, frozen=True, forbid_unknown_fields=True):
+    """Functions that might join the running VNFs."""
+
+    functions: Annotated[tuple[Function, ...], Meta(max_length=MAX_COMPETITORS)] = ()
+
+
+class Colocation(Struct, frozen=True):
+    """How the running VNFs and the new functions would fare together."""
+
+    fits: bool
+    residents: int
+    resident_cores: int
+    outlooks: list[Outlook]
+
+
+def prediction_operations(
+    models: Callable[[], Mapping[str, Model]], running: Callable[[], Mapping[str, Running]]
+) -> dict[str, Operation]:
+    """`predict`, `diagnose`, `colocate` and `models`. None of them changes anything."""
+
+    def catalogue_for(question: Question) -> Catalogue:
+        # Most questions name no VNF, and need not pay for gathering them.
+        names_vnf = question.vnf or any(each.vnf for each in question.competitors or ())
+        return Catalogue(models(), running() if names_vnf else {})
+
+    def predict(question: Question) -> Prediction:
+        return predict_under(*resolve(question, catalogue_for(question)))
+
+    def diagnose(question: Question) -> Diagnosis:
+        return diagnose_under(*resolve(question, catalogue_for(question)))
+
+    def colocate(request: ColocateRequest) -> Colocation:
+        vnfs = running()
+        catalogue = Catalogue(models(), vnfs)
+        new = [arriving(catalogue, f, f"functions[{i}]") for i, f in enumerate(request.functions)]
+        answers = list(outlooks(residents(catalogue) + new))
+        cores = sum(vnf.cores or DEFAULT_CORES for vnf in vnfs.values())
+        return Colocation(all(answer.within_sla for answer in answers), len(vnfs), cores, answers)
+
+    return {
+        "predict": Operation(Question, predict),
+        "diagnose": Operation(Question, diagnose),
+        "colocate": Operation(ColocateRequest, colocate),
+        "models": Operation(NoFields, lambda _: {"models": summaries(models())}),
+    }

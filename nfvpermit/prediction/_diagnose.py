@@ -1,0 +1,61 @@
+"""Which resource holds a function back, and which competitor is to blame."""
+
+from collections.abc import Mapping, Sequence
+
+from msgspec import Struct, structs
+
+from nfvpermit.prediction._contention import Contention
+from nfvpermit.prediction._inputs import Competitor, Traffic
+from nfvpermit.prediction._model import Model
+from nfvpermit.prediction._predict import Prediction, offline_contentions, predict_under
+
+
+class Removal(Struct, frozen=True):
+    """The function's throughput and bottleneck without the competitor at `index`."""
+
+    index: int
+    name: str
+    throughput_kpps: float
+    gain_kpps: float
+    gain_percent: float
+    bottleneck: str
+
+
+class Diagnosis(Prediction, frozen=True):
+    """A prediction, and in `competitors` what removing each would gain, the most first."""
+
+    competitors: list[Removal]
+
+
+def diagnose(
+    model: Model,
+    traffic: Traffic,
+    competitors: Sequence[Competitor] = (),
+    *,
+    models: Mapping[str, Model] | None = None,
+) -> Diagnosis:
+    """As `predict`, and again without each competitor in turn."""
+    return diagnose_under(model, traffic, offline_contentions(model, competitors, models))
+
+
+def diagnose_under(model: Model, traffic: Traffic, others: Sequence[Contention]) -> Diagnosis:
+    """The diagnosis under known pressure."""
+    now = predict_under(model, traffic, others)
+    quiet = [other._replace(doubts=()) for other in others]  # `now` has told of them
+    removals = []
+    for index, other in enumerate(others):
+        without = predict_under(model, traffic, quiet[:index] + quiet[index + 1 :])
+        gain_kpps = without.throughput_kpps - now.throughput_kpps
+        gain_percent = 100 * gain_kpps / now.throughput_kpps
+        removals.append(
+            Removal(
+                index,
+                other.name,
+                without.throughput_kpps,
+                gain_kpps,
+                gain_percent,
+                without.bottleneck,
+            )
+        )
+    removals.sort(key=lambda removal: -removal.gain_kpps)
+    return Diagnosis(**structs.asdict(now), competitors=removals)

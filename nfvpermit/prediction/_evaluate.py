@@ -1,0 +1,88 @@
+"""Scores a model against measured runs."""
+
+import math
+from collections.abc import Sequence
+from statistics import fmean
+
+from msgspec import Struct, structs
+
+from nfvpermit._common.text import StrPath
+from nfvpermit.prediction._accelerator import Demand
+from nfvpermit.prediction._composition import pipeline, summed
+from nfvpermit.prediction._contention import Contention
+from nfvpermit.prediction._inputs import ATTRIBUTES, COUNTERS, DEFAULT_TRAFFIC
+from nfvpermit.prediction._measurements import Run, read_co_runs
+from nfvpermit.prediction._model import Model
+from nfvpermit.prediction._predict import Prediction, predict_under
+
+
+class Score(Struct, frozen=True):
+    """The mean absolute percentage error, and the percentage of runs within 5% and 10%."""
+
+    mape_percent: float
+    within_5_percent: float
+    within_10_percent: float
+
+
+class Evaluation(Score, frozen=True):
+    """A model's score, each run's figures in kpps, and the scores of simpler methods."""
+
+    predictions: list[float]
+    measured: list[float]
+    low_kpps: list[float]
+    high_kpps: list[float]
+    bottlenecks: list[str]
+    interval_coverage_percent: float
+    outside_training: int
+    baselines: dict[str, Score]
+
+
+def read_runs_for(model: Model, path: StrPath) -> list[Run]:
+    """A file of runs, which must give every input that the model reads."""
+    inputs = model.memory.inputs()
+    for accelerator in model.accelerators.values():
+        slopes = {"mtbr": accelerator.per_mtbr_ms, "packet_size": accelerator.per_byte_ms}
+        inputs += [name for name, slope in slopes.items() if slope]
+    return read_co_runs(path, inputs, model.accelerators)
+
+
+def predict_run(model: Model, run: Run) -> Prediction:
+    """What the model says of a run. A load is the same as one busy queue with that service time."""
+    given = {name: run.values[name] for name in ATTRIBUTES if name in run.values}
+    counters = [run.values.get(name, math.nan) for name in COUNTERS]
+    demands = {name: Demand(1, load_ms) for name, load_ms in run.loads_ms.items() if load_ms}
+    competitors = [Contention("in the file", counters, demands)]
+    return predict_under(model, structs.replace(DEFAULT_TRAFFIC, **given), competitors)
+
+
+def evaluate(model: Model, runs: Sequence[Run], *, slomo: Model | None = None) -> Evaluation:
+    """Score `model`, the sum and min compositions of its parts, and `slomo` if it is given."""
+    answers = [predict_run(model, run) for run in runs]
+    measured = [run.throughput_kpps for run in runs]
+    predictions = [answer.throughput_kpps for answer in answers]
+    baselines = {
+        name: score([compose(a.solo_kpps, a.per_resource.values()) for a in answers], measured)
+        for name, compose in (("sum", summed), ("min", pipeline))
+    }
+    if slomo:
+        baselines["slomo"] = score([predict_run(slomo, r).throughput_kpps for r in runs], measured)
+    covered = [a.low_kpps <= kpps <= a.high_kpps for a, kpps in zip(answers, measured, strict=True)]
+    return Evaluation(
+        **structs.asdict(score(predictions, measured)),
+        predictions=predictions,
+        measured=measured,
+        low_kpps=[answer.low_kpps for answer in answers],
+        high_kpps=[answer.high_kpps for answer in answers],
+        bottlenecks=[answer.bottleneck for answer in answers],
+        interval_coverage_percent=100 * fmean(covered),
+        outside_training=sum(bool(answer.warnings) for answer in answers),
+        baselines=baselines,
+    )
+
+
+def score(predicted: Sequence[float], measured: Sequence[float]) -> Score:
+    """The paper's three measures of accuracy."""
+    errors = [100 * abs(p - m) / m for p, m in zip(predicted, measured, strict=True)]
+    return Score(
+        fmean(errors), 100 * fmean(e <= 5 for e in errors), 100 * fmean(e <= 10 for e in errors)
+    )
