@@ -52,7 +52,7 @@ class FuseOperations:
     def open(self, path: str, flags: int) -> int:
         node = self._host.find(path)
         if flags & os.O_ACCMODE != os.O_RDONLY and not node.writable:
-            _refuse(errno.EACCES)
+            raise _error(errno.EACCES)
         number = next(self._numbers)
         self._handles[number] = _Handle(path, node.group)
         return number
@@ -92,10 +92,10 @@ class FuseOperations:
         self._host.rmdir(path)
 
     def create(self, path: str, mode: int) -> NoReturn:
-        _refuse(errno.EACCES)
+        raise _error(errno.EACCES)
 
     def _not_permitted(self, *arguments: object) -> NoReturn:
-        _refuse(errno.EPERM)
+        raise _error(errno.EPERM)
 
     unlink = rename = link = symlink = mknod = _not_permitted
 
@@ -106,7 +106,7 @@ class FuseOperations:
                 return file
         except FileNotFoundError:
             pass
-        _refuse(errno.ENODEV)
+        raise _error(errno.ENODEV)
 
 
 def _mode(node: Node) -> int:
@@ -115,5 +115,5 @@ def _mode(node: Node) -> int:
     return stat.S_IFREG | (0o644 if node.writable else 0o444)
 
 
-def _refuse(code: int) -> NoReturn:
-    raise OSError(code, os.strerror(code))
+def _error(code: int) -> OSError:
+    return OSError(code, os.strerror(code))

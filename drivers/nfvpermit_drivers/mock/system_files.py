@@ -14,6 +14,7 @@ def system_files(hardware: Hardware, online: frozenset[int]) -> dict[str, str]:
         f"{CPU_FOLDER}/present": format_cpu_list(hardware.cpus),
         ONLINE_FILE: format_cpu_list(online),
     }
+    l2_ids = _l2_ids(hardware)
     for socket, (domain, cpus) in enumerate(hardware.l3_cpus.items()):
         sharing = format_cpu_list(cpus & online)
         for cpu in cpus & online:
@@ -24,7 +25,7 @@ def system_files(hardware: Hardware, online: frozenset[int]) -> dict[str, str]:
                 "topology/core_id": siblings[0],
                 "topology/thread_siblings_list": format_cpu_list(siblings),
                 "cache/index2/level": 2,
-                "cache/index2/id": siblings[0],
+                "cache/index2/id": l2_ids[siblings[0]],
                 "cache/index3/level": 3,
                 "cache/index3/id": domain,
                 "cache/index3/size": f"{hardware.l3_bytes // 1024}K",
@@ -32,6 +33,14 @@ def system_files(hardware: Hardware, online: frozenset[int]) -> dict[str, str]:
             }
             files.update({f"{CPU_FOLDER}/cpu{cpu}/{name}": str(v) for name, v in entries.items()})
     return {path: text + "\n" for path, text in files.items()}
+
+
+def _l2_ids(hardware: Hardware) -> dict[int, int]:
+    """Each core's L2 id, by its first CPU. libpqos needs them to be those of the schemata."""
+    in_order = (cpu for cpus in hardware.l3_cpus.values() for cpu in sorted(cpus))
+    cores = list(dict.fromkeys(hardware.siblings(cpu)[0] for cpu in in_order))
+    ids = next((cache.domains for cache in hardware.caches if cache.level == "L2"), cores)
+    return {core: ids[index * len(ids) // len(cores)] for index, core in enumerate(cores)}
 
 
 def folder_index(paths: list[str]) -> dict[str, list[str]]:

@@ -21,6 +21,7 @@ from nfvpermit_drivers.rdt import (
 from nfvpermit_drivers.resctrl.discovery import ask_amd_maximum, discover, parse_group
 from nfvpermit_drivers.resctrl.monitoring import Monitors
 from nfvpermit_drivers.resctrl.mount import Mount
+from nfvpermit_drivers.resctrl.recent import RecentReads
 from nfvpermit_drivers.resctrl.schemata import (
     BANDWIDTH_LINE,
     L3_LINES,
@@ -50,6 +51,7 @@ class ResctrlBackend:
         self._parse_settings = lru_cache(_TEXTS_REMEMBERED)(self._settings_in)
         self._parse_cpus = lru_cache(_TEXTS_REMEMBERED)(parse_cpu_list)
         self._discover()
+        self._recent = RecentReads(self._mount, files.watch())
 
     @property
     def capabilities(self) -> Capabilities:
@@ -58,6 +60,7 @@ class ResctrlBackend:
     def refresh(self) -> bool:
         if self._host_stamp() == self._stamp:
             return False
+        self._recent.forget()
         self._mount.locate()
         self._discover()
         return True
@@ -82,11 +85,11 @@ class ResctrlBackend:
         return self._mount.locked()
 
     def groups(self) -> list[str]:
-        folders = self._mount.control_groups()
+        folders = self._recent.control_groups()
         return [folder.removeprefix(GROUP_PREFIX) for folder in folders if _is_ours(folder)]
 
     def foreign_groups(self) -> list[ForeignGroup]:
-        return self._describe(name for name in self._mount.control_groups() if not _is_ours(name))
+        return self._describe(name for name in self._recent.control_groups() if not _is_ours(name))
 
     def create(self, group: str) -> None:
         with self.locked():
@@ -100,11 +103,7 @@ class ResctrlBackend:
         return self._read_settings(self._prefix(group) + "schemata")
 
     def write(self, group: str, settings: Mapping[int, Setting]) -> None:
-        masks = {d: s.mask for d, s in settings.items() if s.mask is not None}
-        bandwidths = {d: s.bandwidth for d, s in settings.items() if s.bandwidth is not None}
-        self._write_checked(
-            group, {**dict.fromkeys(self._cache_lines, masks), BANDWIDTH_LINE: bandwidths}
-        )
+        self._write_checked(group, self._lines_of(settings), self._send_values)
 
     def cpus(self, group: str) -> frozenset[int]:
         return self._read_cpus(self._prefix(group))
@@ -141,9 +140,10 @@ class ResctrlBackend:
                 line: {d: v for d, v in values.get(line, {}).items() if now.get(d, v) != v}
                 for line, now in self.default_values().items()
             }
-            self._write_checked(DEFAULT_GROUP, changed)
+            self._write_checked(DEFAULT_GROUP, changed, self._write_schemata)
 
     def close(self) -> None:
+        self._recent.close()
         if self._release_claim:
             self._release_claim()
             self._release_claim = None
@@ -153,6 +153,7 @@ class ResctrlBackend:
         self._capabilities = discover(self._mount)
         self._mount.check_writable()
         self._cache_lines = [line for line in self.default_values() if line in L3_LINES] or ["L3"]
+        self._has_modes = "mode" in self._mount.listdir("")
         self._monitors = Monitors(self._mount)
         if self._release_claim:
             self._learn_maximum()
@@ -184,7 +185,7 @@ class ResctrlBackend:
         for folder in folders:
             prefix = folder + "/"
             try:
-                mode = (self._mount.read_optional(prefix + "mode") or "").strip()
+                mode = self._recent.read(prefix + "mode").strip() if self._has_modes else ""
                 exclusive = mode in ("exclusive", "pseudo-locked")
                 settings = self._read_settings(prefix + "schemata")
                 members = self._read_cpus(prefix), self._read_threads(prefix)
@@ -198,10 +199,10 @@ class ResctrlBackend:
         return settings_of(parse_group(self._mount, path, text))
 
     def _read_settings(self, path: str) -> dict[int, Setting]:
-        return dict(self._parse_settings(path, self._mount.read(path)))
+        return dict(self._parse_settings(path, self._recent.read(path)))
 
     def _read_cpus(self, prefix: str) -> frozenset[int]:
-        return self._parse_cpus(self._mount.read(prefix + "cpus_list"))
+        return self._parse_cpus(self._recent.read(prefix + "cpus_list"))
 
     def _read_threads(self, prefix: str) -> frozenset[int]:
         return frozenset(map(int, self._mount.read(prefix + "tasks").split()))
@@ -210,7 +211,15 @@ class ResctrlBackend:
         path = self._prefix(group) + "schemata"
         return parse_group(self._mount, path, self._mount.read(path))
 
-    def _write_checked(self, group: str, lines: Values) -> None:
+    def _lines_of(self, settings: Mapping[int, Setting]) -> Values:
+        masks = {d: s.mask for d, s in settings.items() if s.mask is not None}
+        bandwidths = {d: s.bandwidth for d, s in settings.items() if s.bandwidth is not None}
+        lines = {**dict.fromkeys(self._cache_lines, masks), BANDWIDTH_LINE: bandwidths}
+        return {line: by_domain for line, by_domain in lines.items() if by_domain}
+
+    def _write_checked(
+        self, group: str, lines: Values, send: Callable[[str, Values], None]
+    ) -> None:
         wanted = {line: by_domain for line, by_domain in lines.items() if by_domain}
         if not wanted:
             return
@@ -222,7 +231,7 @@ class ResctrlBackend:
                 errno.EINVAL,
             )
         with self.locked():
-            self._send_values(group, wanted)
+            send(group, wanted)
             self._read_back(group, wanted)
 
     def _read_back(self, group: str, wanted: Values) -> None:
@@ -243,12 +252,17 @@ class ResctrlBackend:
             errno.EIO,
         )
 
-    def _send_values(self, group: str, values: Values) -> None:
+    def _write_schemata(self, group: str, values: Values) -> None:
         domains = sorted({domain for by_domain in values.values() for domain in by_domain})
         for start in range(0, len(domains), _DOMAINS_A_WRITE):
             batch = domains[start : start + _DOMAINS_A_WRITE]
             part = {line: {d: on[d] for d in batch if d in on} for line, on in values.items()}
             self._mount.write(self._prefix(group) + "schemata", format_schemata(part))
+
+    # The pqos backend sends these three through libpqos instead.
+
+    def _send_values(self, group: str, values: Values) -> None:
+        self._write_schemata(group, values)
 
     def _send_cpus(self, group: str, cpus: frozenset[int]) -> None:
         name, text = "cpus_list", format_cpu_list(cpus)

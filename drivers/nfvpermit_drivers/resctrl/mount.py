@@ -5,9 +5,12 @@ import re
 import time
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
+from typing import TypeVar
 
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.file_access import Files
+
+T = TypeVar("T")
 
 USUAL_PLACE = "/sys/fs/resctrl"
 LOCK_PATIENCE_S = 0.1
@@ -32,7 +35,7 @@ class Mount:
     def __init__(self, files: Files) -> None:
         self.files = files
         self.place, self.options = USUAL_PLACE, "rw"
-        self._locked = False
+        self._release: Callable[[], None] | None = None
         self.locate()
 
     def locate(self) -> None:
@@ -129,16 +132,24 @@ class Mount:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Hold the lock that resctrl's users agree on. It may be taken again while held."""
-        if self._locked:
+        if self._release:
             yield
             return
-        release = self._take_lock()
-        self._locked = True
+        self._release = self._take_lock()
         try:
             yield
         finally:
-            self._locked = False
-            release()
+            self._let_go()
+
+    @contextmanager
+    def lock_lent(self) -> Iterator[None]:
+        """Let go of the lock, if it is held, for a library that takes it for itself."""
+        was_held = self._let_go()
+        try:
+            yield
+        finally:
+            if was_held:
+                self._release = self._take_lock()
 
     def complaint(self) -> str:
         """The kernel's reason for the latest refusal, if it gave one."""
@@ -151,20 +162,16 @@ class Mount:
         return ""
 
     def _take_lock(self) -> Callable[[], None]:
-        deadline = time.monotonic() + LOCK_PATIENCE_S
-        while True:
-            try:
-                return self.files.lock(self.place)
-            except BlockingIOError:
-                if time.monotonic() >= deadline:
-                    raise DriverError(
-                        f"another program has held the lock on {self.shown('')} for over "
-                        f"{LOCK_PATIENCE_S * 1000:.0f} ms; lslocks shows which",
-                        errno.EAGAIN,
-                    ) from None
-            except OSError as error:
-                raise self._refusal("lock", "", error) from None
-            time.sleep(_LOCK_RETRY_S)
+        try:
+            return patiently(lambda: self.files.lock(self.place), self.shown(""))
+        except OSError as error:
+            raise self._refusal("lock", "", error) from None
+
+    def _let_go(self) -> bool:
+        release, self._release = self._release, None
+        if release:
+            release()
+        return release is not None
 
     def _list(self, lister: Callable[[str], list[str]], path: str) -> list[str]:
         try:
@@ -181,6 +188,21 @@ class Mount:
         if error.errno in _REMEDIES:
             message += f"; {_REMEDIES[error.errno]}"
         return DriverError(message, error.errno)
+
+
+def patiently(take_lock: Callable[[], T], shown: str) -> T:
+    """Try for a lock for as long as libpqos would, and no longer."""
+    deadline = time.monotonic() + LOCK_PATIENCE_S
+    while True:
+        with suppress(BlockingIOError):
+            return take_lock()
+        if time.monotonic() >= deadline:
+            raise DriverError(
+                f"another program has held the lock on {shown} for over "
+                f"{LOCK_PATIENCE_S * 1000:.0f} ms; lslocks shows which",
+                errno.EAGAIN,
+            )
+        time.sleep(_LOCK_RETRY_S)
 
 
 def _find_in_mount_table(files: Files) -> tuple[str, str]:
