@@ -14,7 +14,7 @@ CONFIG := /etc/nfvpermit/nfvpermit.toml
 UNITS := nfvpermit.service sys-fs-resctrl.mount
 STAGE := $(if $(DESTDIR),$(shell realpath -m '$(DESTDIR)'))
 
-.PHONY: help venv demo test lint bench install uninstall
+.PHONY: help venv demo test lint bench install install-config uninstall
 
 help:
 	@echo 'make demo       watch the daemon at work on a mock host'
@@ -54,11 +54,11 @@ bench: venv
 	done; test -z "$$failed" || { echo "failed:$$failed" >&2; exit 1; }
 
 # A private environment keeps our libraries apart from the system's Python packages.
-install:
+install: install-config
 	$(check_python)
 	umask 022 && $(PYTHON) -m venv '$(STAGE)$(HOME_DIR)'
 	umask 022 && '$(STAGE)$(HOME_DIR)/bin/python' $(PIP) install --quiet --no-compile \
-		--constraint constraints.txt '.[$(EXTRAS)]'
+		--constraint constraints.txt '.$(if $(EXTRAS),[$(EXTRAS)])'
 	umask 022 && '$(STAGE)$(HOME_DIR)/bin/python' -m compileall -qq -f -j 0 \
 		-s '$(STAGE)$(HOME_DIR)' -p '$(HOME_DIR)' '$(STAGE)$(HOME_DIR)/lib'
 ifneq ($(STAGE),)
@@ -70,11 +70,13 @@ endif
 	install -D -m 644 -t '$(STAGE)$(DOC_DIR)' docs/*.md systemd/chain-elements.conf
 	install -D -m 644 -t '$(STAGE)$(UNITDIR)' $(addprefix systemd/,$(UNITS))
 	cd '$(STAGE)$(UNITDIR)' && sed -i 's|/usr/local/|$(PREFIX)/|g' $(UNITS)
-	test -e '$(STAGE)$(CONFIG)' || test -L '$(STAGE)$(CONFIG)' || \
-		install -D -m 644 configs/nfvpermit.toml '$(STAGE)$(CONFIG)'
 	@echo 'Installed. Edit $(CONFIG), then run:'
 	@echo '  nfvpermit check --config $(CONFIG)'
 	@echo '  systemctl daemon-reload && systemctl enable --now nfvpermit'
+
+install-config:
+	test -e '$(STAGE)$(CONFIG)' || test -L '$(STAGE)$(CONFIG)' || \
+		install -D -m 644 configs/nfvpermit.toml '$(STAGE)$(CONFIG)'
 
 uninstall:
 	@test -n '$(STAGE)' || ! systemctl --quiet is-active nfvpermit 2>/dev/null || { \
