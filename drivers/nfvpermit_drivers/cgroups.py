@@ -75,6 +75,12 @@ class CpuController:
         # Those of another pid namespace are listed as 0.
         return {int(pid) for pid in (self.read(group, "cgroup.procs") or "").split()} - {0}
 
+    def throttling(self, group: str) -> tuple[int, int]:
+        """The quota periods in which a group has run, and those in which it used its quota up."""
+        lines = (self.read(group, "cpu.stat") or "").splitlines()
+        counts = dict(line.partition(" ")[::2] for line in lines)
+        return int(counts.get("nr_periods", 0)), int(counts.get("nr_throttled", 0))
+
     def read(self, group: str, control: str) -> str | None:
         """The value of a control, or None if the group or the control is not there."""
         path = self.folder(group) / control

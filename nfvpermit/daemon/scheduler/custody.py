@@ -95,7 +95,7 @@ class Custody:
         self._rehearsed.pop(name, None)
         processes = self._with_processes(held, self._heirs(held)).processes
         steps = [partial(self._send_home, name, held, process) for process in processes]
-        steps += [partial(self._restore_control, name, held, control) for control in held.controls]
+        steps += [partial(self._restore_control, name, held, c) for c in reversed(held.controls)]
         if held.made_group:
             steps.append(partial(self._remove_group, name, held.group))
         if failures := _failures(steps):
