@@ -80,6 +80,10 @@ class _Operations(ABC, Generic[_R]):
         """The bottleneck of `nf`, and what removing each competitor would gain."""
         return self.call("diagnose", nf=nf, traffic=traffic, competitors=competitors)
 
+    def colocate(self, functions: Sequence[_Fields]) -> _R:
+        """Whether `functions` and the running VNFs would all stay within their SLAs together."""
+        return self.call("colocate", functions=functions)
+
     def models(self) -> _R:
         """The models that `predict` and `diagnose` know."""
         return self.call("models")

@@ -72,6 +72,7 @@ def test_the_public_names_stay():
             "batch": ["requests"],
             "call": ["op", "fields"],
             "close": [],
+            "colocate": ["functions"],
             "diagnose": ["nf", "traffic", "competitors"],
             "events": ["kinds", "timeout"],
             "info": [],

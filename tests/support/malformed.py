@@ -90,9 +90,10 @@ def _wrong_keys(rng):
     if rng.random() < 0.2:
         del request["op"]
     else:
-        for _ in range(rng.choice([1, 1, 5, 40, 2000])):
-            name = rng.randbytes(rng.randint(2, 4))
-            request[rng.choice([name.hex()] * 200 + [name, len(name)])] = 0
+        name = rng.randbytes(2)
+        request[rng.choice([name.hex(), name.hex(), name, len(name)])] = 0
+        more = rng.choices([0, 5, 40, 2000], [70, 15, 12, 3])[0]
+        request |= {f"key{number}": 0 for number in range(more)}
     return msgpack.packb(request)
 
 

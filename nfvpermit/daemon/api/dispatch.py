@@ -1,6 +1,7 @@
 """From a request's bytes to its reply's: the access check, the handler, errors and batches."""
 
 import asyncio
+import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
@@ -14,6 +15,7 @@ from nfvpermit.daemon.api import messages
 from nfvpermit.daemon.api.counts import ApiCounts, is_worth_logging
 from nfvpermit.daemon.api.operations import NoFields, Operation, Refusal
 from nfvpermit.daemon.api.settings import Caller
+from nfvpermit.daemon.api.sockets import rest_after
 from nfvpermit_drivers.errors import DriverError
 
 MAX_WAITING = 16  # of one operation at once
@@ -133,11 +135,12 @@ class Dispatcher:
         for request in requests:
             # However many batches there are, a turn of the loop works on one request.
             async with self._batch_turn:
-                await asyncio.sleep(0)
+                started = time.monotonic()
                 if size > MAX_BATCH_REPLY_BYTES:
                     reply: Reply = self.refuse(_batch_is_full())
                 else:
                     reply = self.answer(bytes(request), key, in_batch=True)
+                await asyncio.sleep(rest_after(time.monotonic() - started))
             replies.append(Raw(reply if isinstance(reply, bytes) else await reply))
             size += len(replies[-1])
         return {"replies": replies}
@@ -158,7 +161,7 @@ class Dispatcher:
 def _checked_id(header: messages.Header) -> Raw:
     """The id goes back as it came, so it must not be what makes the reply unreadable."""
     if header.id:
-        messages.count_values(messages.read_value(header.id))
+        messages.read_value(header.id)
     return header.id
 
 

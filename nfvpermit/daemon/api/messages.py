@@ -38,6 +38,7 @@ class Batch(Header, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
 _HEADER = msgspec.msgpack.Decoder(Header)
 _BATCH = msgspec.msgpack.Decoder(Batch)
+_FIELDS = msgspec.msgpack.Decoder(dict[str, Raw])
 _PLAIN = msgspec.msgpack.Decoder()
 _ENCODER = msgspec.msgpack.Encoder()
 
@@ -62,13 +63,16 @@ def read_header(data: bytes) -> Header:
 
 
 def read_value(data: bytes | Raw) -> Any:
-    """Part of a message that `read_header` has passed, as plain values."""
+    """A small part of a message that `read_header` has passed, as plain values."""
     try:
-        return _PLAIN.decode(data)
+        value = _PLAIN.decode(data)
     except RecursionError:
         raise _too_deep() from None
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(f"holds a value that cannot be read ({error}); {_SHAPE}") from None
+    if isinstance(value, dict | list):
+        _count_values(value)
+    return value
 
 
 def read_batch(data: bytes) -> list[Raw]:
@@ -86,18 +90,28 @@ def read_request(data: bytes, into: type[T]) -> T:
     """The message less its header, or an InputError that names the fields at fault."""
     if len(data) > MAX_REQUEST_BYTES:
         raise _too_large(data)
-    fields = read_value(data)
-    for key in Header.__struct_fields__:
-        fields.pop(key, None)
+    body = data
     try:
-        return msgspec.convert(fields, into)
-    except (ValueError, OverflowError) as error:
-        if len(data) > _MAX_BYTES_EXPLAINED or count_values(fields) > _MAX_VALUES_EXPLAINED:
-            raise InputError(_reworded(error)) from None
+        body = _without_header(data)
+        return msgspec.msgpack.decode(body, type=into)
+    except (ValueError, OverflowError, RecursionError) as error:
+        first_mistake = InputError(_reworded(error))
+    if len(body) > _MAX_BYTES_EXPLAINED:
+        raise first_mistake
+    fields = read_value(body)
+    if _count_values(fields) > _MAX_VALUES_EXPLAINED:
+        raise first_mistake
     return schema.convert(fields, into, "")
 
 
-def count_values(value: object) -> int:
+def _without_header(data: bytes) -> bytes:
+    fields = _FIELDS.decode(data)
+    for key in Header.__struct_fields__:
+        fields.pop(key, None)
+    return _ENCODER.encode(fields)
+
+
+def _count_values(value: object) -> int:
     """How many values a small `value` holds. Raises InputError if it is nested too deeply."""
     level, count = [value], 0
     for _ in range(MAX_NESTING + 1):

@@ -15,9 +15,16 @@ Context = zmq.Context["zmq.Socket[bytes]"]
 
 # A tick that falls due waits for two or three turns of the loop, so each must be short.
 SLICE_S = 0.00025
+_LONG_TURN_S = 0.002
+_REST_S = 0.001
 _HANDSHAKE_MS = 5000
 # As plain integers: arithmetic on pyzmq's enums costs as much as sending a frame.
 _READABLE = int(zmq.POLLIN)
+
+
+def rest_after(seconds: float) -> float:
+    """The pause after work that took so long, so that no tick waits for two slow requests."""
+    return _REST_S if seconds > _LONG_TURN_S else 0
 
 
 def serve_on(
@@ -51,9 +58,11 @@ class Watcher:
         self._loop.add_reader(zmq_socket.fileno(), self._on_signal)
         self.check()
 
-    def check(self) -> None:
-        """Look for input in the next turn of the loop."""
-        if self._next_turn is None:
+    def check(self, delay_s: float = 0) -> None:
+        """Look for input in the next turn of the loop, or after a delay."""
+        if self._next_turn is None and delay_s:
+            self._next_turn = self._loop.call_later(delay_s, self._take_turn)
+        elif self._next_turn is None:
             self._next_turn = self._loop.call_soon(self._take_turn)
 
     def end_turn(self) -> None:
@@ -73,13 +82,14 @@ class Watcher:
 
     def _take_turn(self) -> None:
         self._next_turn = None
-        self._deadline = time.monotonic() + SLICE_S
+        started = time.monotonic()
+        self._deadline = started + SLICE_S
+        has_input = True
         try:
-            while self._socket.get(zmq.EVENTS) & _READABLE:  # type: ignore[operator]
+            while has_input := bool(self._socket.get(zmq.EVENTS) & _READABLE):  # type: ignore[operator]
                 self._read()
                 if time.monotonic() > self._deadline:
-                    self.check()
-                    return
-        except Exception:
-            self.check()  # or the input that is left would never be signalled again
-            raise
+                    break
+        finally:
+            if has_input:  # also after a bug, or what is left would never be signalled again
+                self.check(rest_after(time.monotonic() - started))
