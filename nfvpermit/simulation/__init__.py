@@ -1,3 +1,47 @@
-"""Simulate: what latency a deployment will have."""
+"""Simulate: what latency a deployment will have, after the PerfSim paper."""
 
-__all__: list[str] = []
+from nfvpermit.simulation._load import load_scenarios
+from nfvpermit.simulation._model import (
+    CacheModel,
+    Call,
+    Chain,
+    Endpoint,
+    Host,
+    Link,
+    Router,
+    Scenario,
+    Scheduler,
+    Service,
+    Thread,
+    Topology,
+)
+from nfvpermit.simulation._perf_stat import threads_from_perf_stat
+from nfvpermit.simulation._results import ChainResult, HostUse, LinkUse, Result
+from nfvpermit.simulation._run import simulate
+from nfvpermit.simulation._sizing import Sizing, smallest_limits
+from nfvpermit.simulation._traces import chain_from_trace
+
+__all__ = [
+    "CacheModel",
+    "Call",
+    "Chain",
+    "ChainResult",
+    "Endpoint",
+    "Host",
+    "HostUse",
+    "Link",
+    "LinkUse",
+    "Result",
+    "Router",
+    "Scenario",
+    "Scheduler",
+    "Service",
+    "Sizing",
+    "Thread",
+    "Topology",
+    "chain_from_trace",
+    "load_scenarios",
+    "simulate",
+    "smallest_limits",
+    "threads_from_perf_stat",
+]

@@ -1,0 +1,118 @@
+"""Simulated time, and the queue in which equal jobs advance together."""
+
+from collections.abc import Callable
+from heapq import heapify, heappop, heappush
+from math import inf
+from typing import Any, Generic, TypeVar
+
+Job = TypeVar("Job")
+
+# Events this close, relative to the clock, differ only by rounding and are one instant.
+_SAME_INSTANT = 1 + 1e-13
+
+
+class Agenda:
+    """The clock and the events to come. Ties run in the order in which they were set."""
+
+    __slots__ = ("_events", "_unsettled", "horizon", "now", "serial")
+
+    def __init__(self) -> None:
+        self.now = self.horizon = 0.0
+        self.serial = 0
+        self._events: list[tuple[float, int, Callable[[Any], None], Any]] = []
+        self._unsettled: list[Callable[[], None]] = []
+
+    def at(self, time: float, action: Callable[[Job], None], subject: Job) -> None:
+        """Call `action(subject)` at `time`."""
+        self.serial += 1
+        heappush(self._events, (time, self.serial, action, subject))
+
+    def after_instant(self, settle: Callable[[], None]) -> None:
+        """Call `settle` once all events of this instant have run, so rates are set only once."""
+        self._unsettled.append(settle)
+
+    def run(self, until: float = inf) -> None:
+        """Run every instant up to the time `until`."""
+        events, unsettled = self._events, self._unsettled
+        while events and events[0][0] <= until:
+            self.now = events[0][0]
+            self.horizon = horizon = self.now * _SAME_INSTANT
+            while events and events[0][0] <= horizon:
+                _, _, action, subject = heappop(events)
+                action(subject)
+            while unsettled:
+                unsettled.pop()()
+
+
+class Lane(Generic[Job]):
+    """Jobs that all advance at one rate: processor sharing in virtual time.
+
+    `_served` is the work that a job present from the start would have had, and a job ends when that
+    reaches its mark. So a new rate touches no job, however many are waiting.
+    """
+
+    __slots__ = ("_agenda", "_alarm", "_marks", "_served", "_since", "jobs", "rate")
+
+    def __init__(self, agenda: Agenda) -> None:
+        self.jobs: dict[Job, float] = {}  # each job's mark, oldest job first
+        self.rate = 0.0
+        self._agenda = agenda
+        self._marks: list[tuple[float, int, Job]] = []  # a heap, which may hold removed jobs
+        self._served = self._since = 0.0
+        self._alarm = inf
+
+    def finish(self, job: Job) -> None:
+        """Called when a job has had all its work, and has left the lane."""
+        raise NotImplementedError
+
+    def add(self, job: Job, work: float) -> None:
+        """Admit a job. Follow this with `set_rate`, even if the rate stays."""
+        agenda = self._agenda
+        if self.jobs:
+            work += self._served + self.rate * (agenda.now - self._since)
+        else:  # starting afresh keeps the marks small, and so precise
+            self._served, self._since = 0.0, agenda.now
+            self._marks.clear()
+        self.jobs[job] = work
+        agenda.serial += 1
+        heappush(self._marks, (work, agenda.serial, job))
+
+    def remove(self, job: Job) -> float:
+        """Take a job out early, and return the work it has left."""
+        left = self.jobs.pop(job) - self._served - self.rate * (self._agenda.now - self._since)
+        if len(self._marks) > 2 * len(self.jobs) + 16:
+            self._marks[:] = (e for e in self._marks if self.jobs.get(e[2]) == e[0])
+            heapify(self._marks)
+        return max(left, 0.0)
+
+    def set_rate(self, rate: float) -> None:
+        """Give every job `rate` units of work a second from now on."""
+        agenda = self._agenda
+        self._served += self.rate * (agenda.now - self._since)
+        self._since = agenda.now
+        self.rate = rate
+        if self.jobs and rate:
+            # A removed job at the top only makes the alarm early, and `_ring` then sets it again.
+            due = agenda.now + (self._marks[0][0] - self._served) / rate
+            if due < self._alarm:
+                self._alarm = due = due if due > agenda.now else agenda.now
+                agenda.at(due, self._ring, due)
+
+    def _ring(self, alarm: float) -> None:
+        if alarm != self._alarm:
+            return
+        self._alarm = inf
+        jobs, marks = self.jobs, self._marks
+        while jobs and self.rate:
+            mark, _, job = marks[0]
+            if jobs.get(job) != mark:
+                heappop(marks)
+                continue
+            due = self._since + (mark - self._served) / self.rate
+            if due > self._agenda.horizon:
+                self._alarm = due
+                self._agenda.at(due, self._ring, due)
+                return
+            heappop(marks)
+            del jobs[job]
+            self.finish(job)

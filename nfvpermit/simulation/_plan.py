@@ -1,0 +1,189 @@
+"""Everything that is decided, and can be refused, before the first request arrives."""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
+
+from nfvpermit._common.errors import quoted, suggestion
+from nfvpermit._common.schema import KeyPath, Problem
+from nfvpermit.simulation._model import (
+    MAX_REPLICAS,
+    MAX_REQUESTS,
+    MAX_THREAD_RUNS,
+    Call,
+    Chain,
+    EndpointName,
+    Scenario,
+    Topology,
+)
+from nfvpermit.simulation._placement import place
+from nfvpermit.simulation._routing import Paths, ideal_switch
+
+_MAX_PROBLEMS = 200
+
+
+class Step(NamedTuple):
+    """One run of an endpoint within a request, after the step `parent` and the call `call`."""
+
+    endpoint: EndpointName
+    parent: int | None
+    call: int | None
+
+
+class Plan(NamedTuple):
+    """A scenario that is known to run."""
+
+    scenario: Scenario
+    steps: dict[str, list[Step]]
+    placement: dict[str, list[str]]
+    paths: Paths
+
+
+def make_plan(scenario: Scenario) -> Plan | list[Problem]:
+    """The plan, or else every mistake, each with its path in the Scenario."""
+    topology = scenario.topology or ideal_switch(scenario.hosts)
+    steps = {name: unroll(chain.entry, chain.calls) for name, chain in scenario.chains.items()}
+    checks = (
+        _check_rules(scenario),
+        _check_chains(scenario, steps),
+        _check_links(scenario, topology),
+    )
+    problems = [p for check in checks for _, p in zip(range(_MAX_PROBLEMS), check, strict=False)]
+    if problems := problems or list(_check_size(scenario, steps)):
+        return problems
+    placement, problems = place(scenario)
+    plan = Plan(scenario, steps, placement, Paths(scenario.hosts, topology))
+    return [*problems, *_check_reach(plan)] or plan
+
+
+def batches(chain: Chain) -> int:
+    """How many batches arrive. A duration shorter than the interval still has the first."""
+    return max(int(chain.duration_s / chain.interval_s * (1 + 1e-12)), 1)
+
+
+def unroll(entry: EndpointName, calls: Sequence[Call]) -> list[Step]:
+    """A chain as a tree (the paper's alternative graph), so that a cycle is walked once.
+
+    Each call makes a new copy of its target, and leaves from the newest copy of its source. A call
+    that is listed before its source is reached waits until it is.
+    """
+    steps = [Step(entry, None, None)]
+    newest = {entry: 0}
+    early: dict[EndpointName, list[int]] = {}
+    for listed, call in enumerate(calls):
+        if call.source not in newest:
+            early.setdefault(call.source, []).append(listed)
+            continue
+        ready = [listed]
+        for index in ready:
+            source, target = calls[index].source, calls[index].target
+            steps.append(Step(target, newest[source], index))
+            newest[target] = len(steps) - 1
+            ready.extend(early.pop(target, ()))
+    return steps
+
+
+def unknown(path: KeyPath, kind: str, name: str, known: Collection[str]) -> Problem:
+    """The problem of a name that nothing defines."""
+    return Problem(path, f"unknown {kind} {quoted(name)}; {suggestion(name, known)}")
+
+
+def _check_rules(scenario: Scenario) -> Iterator[Problem]:
+    rules: tuple[tuple[str, str, Collection[str]], ...] = (
+        ("with_services", "service", scenario.services),
+        ("apart_from_services", "service", scenario.services),
+        ("on_hosts", "host", scenario.hosts),
+        ("off_hosts", "host", scenario.hosts),
+    )
+    for name, service in scenario.services.items():
+        for rule, kind, known in rules:
+            for index, other in enumerate(getattr(service, rule)):
+                if other not in known:
+                    yield unknown(("services", name, rule, index), kind, other, known)
+
+
+def _check_chains(scenario: Scenario, steps: dict[str, list[Step]]) -> Iterator[Problem]:
+    for name, chain in scenario.chains.items():
+        uses: dict[EndpointName, KeyPath] = {chain.entry: ("chains", name, "entry")}
+        reached = {step.call for step in steps[name]}
+        for index, call in enumerate(chain.calls):
+            path = ("chains", name, "calls", index)
+            uses.setdefault(call.target, (*path, "target"))
+            if index not in reached:
+                yield Problem(
+                    (*path, "source"),
+                    f"no request gets to {quoted('.'.join(call.source))} from the entry, "
+                    f"{quoted('.'.join(chain.entry))}; add a call to it, or remove this one",
+                )
+        for (service, endpoint), place_of_use in uses.items():
+            found = scenario.services.get(service)
+            if found is None:
+                yield unknown(place_of_use, "service", service, scenario.services)
+            elif endpoint not in found.endpoints:
+                yield unknown(place_of_use, "endpoint", endpoint, found.endpoints)
+            elif not found.replicas:
+                message = f"chain {quoted(name)} uses {quoted(service)}, which has no replicas"
+                yield Problem(("services", service, "replicas"), f"{message}; give it one or more")
+
+
+def _check_links(scenario: Scenario, topology: Topology) -> Iterator[Problem]:
+    nodes = {**scenario.hosts, **topology.routers}
+    neighbours: dict[str, set[str]] = {node: set() for node in nodes}
+    for index, link in enumerate(topology.links):
+        path = ("topology", "links", index)
+        if strangers := [end for end in (link.source, link.target) if end not in nodes]:
+            yield unknown(path, "node", strangers[0], nodes)
+        elif link.source in scenario.hosts and link.target in scenario.hosts:
+            yield Problem(path, "joins two hosts; put a router between them")
+        else:
+            neighbours[link.source].add(link.target)
+            neighbours[link.target].add(link.source)
+    for name, router in topology.routers.items():
+        path_of_router = ("topology", "routers", name)
+        if name in scenario.hosts:
+            yield Problem(path_of_router, "a host has the same name; rename one")
+        elif router.ports and len(neighbours[name]) > router.ports:
+            yield Problem(
+                (*path_of_router, "ports"),
+                f"router {quoted(name)} has {len(neighbours[name])} neighbours and only "
+                f"{router.ports} ports; give it more",
+            )
+
+
+def _check_size(scenario: Scenario, steps: dict[str, list[Step]]) -> Iterator[Problem]:
+    services = scenario.services
+    if (replicas := sum(service.replicas for service in services.values())) > MAX_REPLICAS:
+        most = max(services, key=lambda name: services[name].replicas)
+        message = f"the run has {replicas:,} replicas, and the limit is {MAX_REPLICAS:,}; use fewer"
+        yield Problem(("services", most, "replicas"), message)
+    requests = {name: batches(chain) * chain.batch for name, chain in scenario.chains.items()}
+    threads = {
+        name: count * sum(len(services[s].endpoints[e].threads) for (s, e), _, _ in steps[name])
+        for name, count in requests.items()
+    }
+    for unit, counts, limit in (
+        ("requests", requests, MAX_REQUESTS),
+        ("thread runs", threads, MAX_THREAD_RUNS),
+    ):
+        if (total := sum(counts.values())) > limit:
+            yield Problem(
+                ("chains", max(counts, key=counts.__getitem__), "duration_s"),
+                f"the run has {total:,} {unit}, and the limit is {limit:,}; shorten the duration",
+            )
+            return
+
+
+def _check_reach(plan: Plan) -> Iterator[Problem]:
+    checked = set()
+    for name, chain in plan.scenario.chains.items():
+        for call in chain.calls:
+            services = sender, receiver = call.source[0], call.target[0]
+            if services in checked:
+                continue
+            checked.add(services)
+            if gap := plan.paths.first_gap(plan.placement[sender], plan.placement[receiver]):
+                yield Problem(
+                    ("topology", "links"),
+                    f"host {quoted(gap[1])} is unreachable from {quoted(gap[0])}, and chain "
+                    f"{quoted(name)} sends from {quoted(sender)} to {quoted(receiver)}; add the "
+                    "missing link (links are directed, so list both ways)",
+                )
