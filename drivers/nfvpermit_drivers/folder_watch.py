@@ -6,7 +6,8 @@ import os
 import struct
 from enum import Enum, auto
 
-_MODIFY, _CLOSE_WRITE, _CREATE, _DELETE = 0x2, 0x8, 0x100, 0x200
+_WRITES = 0x2 | 0x8  # IN_MODIFY, and IN_CLOSE_WRITE for a write that failed half way
+_NAMES = 0x40 | 0x80 | 0x100 | 0x200  # IN_MOVED_FROM, IN_MOVED_TO, IN_CREATE, IN_DELETE
 _EVENT = struct.Struct("iIII")
 _READ_SIZE = 65536
 
@@ -30,7 +31,7 @@ class FolderWatch:
 
     def add(self, folder: str) -> None:
         """Watch a folder, until it is removed or unmounted."""
-        path, kinds = os.fsencode(self._prefix + folder), _MODIFY | _CLOSE_WRITE | _CREATE | _DELETE
+        path, kinds = os.fsencode(self._prefix + folder), _WRITES | _NAMES
         _checked(self._libc.inotify_add_watch(self._events.fileno(), path, kinds))
 
     def poll(self) -> Change:
@@ -42,7 +43,7 @@ class FolderWatch:
                 _, kind, _, name_length = _EVENT.unpack_from(events, offset)
                 kinds |= kind
                 offset += _EVENT.size + name_length
-        if kinds & ~(_MODIFY | _CLOSE_WRITE):
+        if kinds & ~_WRITES:
             return Change.FOLDERS
         return Change.FILES if kinds else Change.NONE
 

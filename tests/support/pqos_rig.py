@@ -3,6 +3,7 @@
 In there the mock is at the real /sys/fs/resctrl, so a daemon needs no --root.
 """
 
+import os
 import subprocess
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -12,6 +13,7 @@ from typing import NamedTuple
 from tests.support.fuse import fuse_mock, need_fuse
 from tests.support.needs import need, need_program, need_root
 
+_MARK = "NFVPERMIT_INSIDE_PQOS_RIG"
 _SET_UP = """set -e
 mount -t tmpfs tmpfs /sys/fs
 mkdir /sys/fs/resctrl
@@ -32,7 +34,7 @@ class Rig(NamedTuple):
     def command(self, *command):
         """A command line that runs inside, in this folder; its pid is the command's own."""
         inside = ["nsenter", f"--mount=/proc/{self.holder}/ns/mnt", f"--wdns={Path.cwd()}"]
-        return [*inside, *map(str, command)]
+        return [*inside, "env", f"{_MARK}=1", *map(str, command)]
 
     def run(self, *command, **options):
         """Runs a command inside, and gives its completed process."""
@@ -44,6 +46,11 @@ class Rig(NamedTuple):
         return self.run(
             need_program("pqos", "intel-cmt-cat"), "--iface=os", *arguments, check=True
         ).stdout
+
+
+def inside_rig():
+    """Whether this process was started by a Rig, and so /sys/fs/resctrl is a mock."""
+    return _MARK in os.environ
 
 
 def need_pqos():

@@ -5,6 +5,9 @@ from collections.abc import Mapping
 from nfvpermit_drivers.cpu_lists import parse_cpu_list, parse_cpu_mask
 
 MAX_PATH_DEPTH = 6
+MAX_RECORDED_GROUPS = 512
+_FOLDERS = ("info", "mon_data", "mon_groups")
+_FILES = ("cpus", "cpus_list", "mode", "schemata", "size", "tasks")
 
 
 def bad_entry(path: str, problem: str) -> ValueError:
@@ -23,9 +26,14 @@ def check_paths(files: Mapping[str, str]) -> None:
         for depth in range(1, len(parts)):
             if (folder := "/".join(parts[:depth])) in files:
                 raise bad_entry(folder, f"is also the folder of {path}; remove one of them")
-    for folder in ("info", "mon_data", "mon_groups"):
+    for folder in _FOLDERS:
         if folder in files:
             raise bad_entry(folder, "is a folder in resctrl; give the files in it instead")
+    for count, name in enumerate(group_names(files), start=1):
+        if count > MAX_RECORDED_GROUPS:
+            raise bad_entry(f"{name}/schemata", f"past the limit of {MAX_RECORDED_GROUPS} groups")
+        if name in _FOLDERS + _FILES:
+            raise bad_entry(f"{name}/schemata", f"{name} cannot be a group; rename it")
 
 
 def number(
@@ -65,4 +73,4 @@ def group_cpus(files: Mapping[str, str], prefix: str) -> frozenset[int]:
 def group_names(files: Mapping[str, str]) -> list[str]:
     """The control groups that the host had beside the default one."""
     paths = (path.partition("/") for path in files)
-    return [folder for folder, _, name in paths if name == "schemata" and folder != "info"]
+    return [folder for folder, _, name in paths if name == "schemata"]

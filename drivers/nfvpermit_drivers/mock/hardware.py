@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from nfvpermit_drivers.mock.description import HostDescription
 
 MAX_DOMAINS = 1024
+MAX_CLOSIDS = 65536
 KNOWN_LINES = ("SMBA", "MB", "L2DATA", "L2CODE", "L2", "L3DATA", "L3CODE", "L3")
 _USUAL_WAY_BYTES = {"L2": 128 * 1024, "L3": 2560 * 1024}
 
@@ -28,10 +29,10 @@ class Hardware:
         self.defaults = self.values_in("schemata")
         self.resources = {name: self._resource(name) for name in self.defaults}
         self.caches = [r for r in self.resources.values() if isinstance(r, Cache)]
-        self.closids = min((r.closids for r in self.resources.values()), default=0)
+        self.closids = self._closids()
         self.monitoring = any(path.startswith("info/L3_MON/") for path in self.files)
         self.rmids = number(self.files, "info/L3_MON/num_rmids", range(1, 2**20), default=2**20)
-        if not self.resources and not self.monitoring:
+        if not self.resources and (self.closids or not self.monitoring):
             raise bad_entry("schemata", "no L3, L2 or MB line; copy the file from the host")
         self.l3_cpus = self._l3_cpus(self._l3_ids())
         self.cpus = frozenset().union(*self.l3_cpus.values())
@@ -66,6 +67,13 @@ class Hardware:
             return read_cache(self.files, name, tuple(sorted(values)))
         mbps = "mba_MBps" in self.mount_options.split(",")
         return read_bandwidth(self.files, name, values, mbps, self._description.mb_max)
+
+    def _closids(self) -> int:
+        """The smallest count of any resource, be it one that the mock does not know."""
+        paths = {f"info/{name}/num_closids" for name in self.resources}
+        paths.update(p for p in self.files if re.fullmatch("info/[^/]+/num_closids", p))
+        counts = (number(self.files, path, range(1, MAX_CLOSIDS + 1)) for path in sorted(paths))
+        return min(counts, default=0)
 
     def _l3_ids(self) -> list[int]:
         ids = {r.domains for r in self.resources.values() if not r.name.startswith("L2")}

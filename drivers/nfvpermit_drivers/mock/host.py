@@ -22,6 +22,7 @@ _STATUS_SIZE = 512
 _STATUS = "info/last_cmd_status"
 _THRESHOLD = "info/L3_MON/max_threshold_occupancy"
 _MEMBERSHIP = ("cpus", "cpus_list", "tasks")
+_OF_GROUPS = (*_MEMBERSHIP, "schemata", "mode", "size")
 _WRITABLE = (*_MEMBERSHIP, "schemata", "mode", _THRESHOLD)
 
 Hook = Callable[[str, str, str], None]
@@ -171,7 +172,7 @@ class MockHost:
         if hardware.resources and "mode" in hardware.files:  # these came in one kernel release
             control += ["mode", "size"]
             info += [f"info/{cache.name}/bit_usage" for cache in hardware.caches]
-        unknown = [path for path in hardware.files if "/" not in path]
+        unknown = [path for path in hardware.files if "/" not in path and path not in _OF_GROUPS]
         kinds = {"mon": mon, "control": control, "default": [*control, *info, *unknown]}
         self._trees = {kind: folder_index(paths) for kind, paths in kinds.items()}
 

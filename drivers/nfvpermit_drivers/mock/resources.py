@@ -9,7 +9,6 @@ from nfvpermit_drivers.mock.entries import bad_entry, number
 from nfvpermit_drivers.resctrl.discovery import UNLIMITED_MIB_S, estimate_amd_maximum
 
 MAX_WAYS = 64
-MAX_CLOSIDS = 4096
 
 
 class Refusal(OSError):
@@ -26,7 +25,6 @@ class Cache:
 
     name: str
     domains: tuple[int, ...]
-    closids: int
     maximum: int
     min_bits: int
     shareable: int
@@ -62,7 +60,6 @@ class Bandwidth:
 
     name: str
     domains: tuple[int, ...]
-    closids: int
     maximum: int
     minimum: int
     step: int
@@ -94,7 +91,7 @@ def read_cache(files: Mapping[str, str], name: str, domains: tuple[int, ...]) ->
     shareable = number(files, f"{info}/shareable_bits", range(full + 1), base=16, default=0)
     # Linux 6.1 has no such file, even on AMD, whose minimum is 0.
     sparse = number(files, f"{info}/sparse_masks", range(2), default=int(min_bits == 0))
-    return Cache(name, domains, _closids(files, info), full, min_bits, shareable, bool(sparse))
+    return Cache(name, domains, full, min_bits, shareable, bool(sparse))
 
 
 def read_bandwidth(
@@ -110,15 +107,13 @@ def read_bandwidth(
         maximum = UNLIMITED_MIB_S
     elif maximum is None:
         maximum = estimate_amd_maximum(values.values()) if amd else 100
-    closids, width = _closids(files, info), 4 if amd else 3
-    return Bandwidth(
-        name, tuple(sorted(values)), closids, maximum, minimum, step, width, in_software
-    )
+    width = 4 if amd else 3
+    return Bandwidth(name, tuple(sorted(values)), maximum, minimum, step, width, in_software)
 
 
 def unsigned(text: str, base: int, *, bits: int) -> int | None:
     """A number as the kernel's kstrtoul reads it: no blanks, no underscores, no overflow."""
-    digits = "(?:0[xX])?([0-9a-fA-F]+)" if base == 16 else "([0-9]+)"
+    digits = "(?:0[xX])?([0-9a-fA-F]+)" if base == 16 else "([0-9]{1,4096})"
     match = re.fullmatch(rf"\+?{digits}\n?", text)
     value = int(match[1], base) if match else None
     return value if value is not None and value < 2**bits else None
@@ -127,7 +122,3 @@ def unsigned(text: str, base: int, *, bits: int) -> int | None:
 def lowest_run(mask: int) -> int:
     """The lowest run of consecutive ones in a mask."""
     return mask & ~(mask + (mask & -mask))
-
-
-def _closids(files: Mapping[str, str], info: str) -> int:
-    return number(files, f"{info}/num_closids", range(1, MAX_CLOSIDS + 1))

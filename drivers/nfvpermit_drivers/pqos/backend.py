@@ -7,12 +7,19 @@ from collections.abc import Callable, Mapping
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.file_access import RealFiles
 from nfvpermit_drivers.pqos.library import Library
-from nfvpermit_drivers.rdt import DEFAULT_GROUP, GROUP_PREFIX, BandwidthUnit, ForeignGroup, Setting
+from nfvpermit_drivers.rdt import (
+    DEFAULT_GROUP,
+    GROUP_PREFIX,
+    BandwidthControl,
+    BandwidthUnit,
+    ForeignGroup,
+    Setting,
+)
 from nfvpermit_drivers.resctrl.backend import ResctrlBackend
 from nfvpermit_drivers.resctrl.schemata import BANDWIDTH_LINE, Values, parse_schemata
 
 _L2_LINES = ("L2", "L2CODE", "L2DATA")
-_LARGEST_LIMIT_OF_LIBRARY = 2048  # newer AMD hosts go higher than libpqos 4 accepts
+_AMD_MAXIMUM_OF_LIBRARY = 2048
 
 
 class PqosBackend(ResctrlBackend):
@@ -161,13 +168,13 @@ class PqosBackend(ResctrlBackend):
 
     def _send_bandwidth(self, group: str, domain: int, value: int) -> None:
         control = self.capabilities.bandwidth
-        in_mib_s = control is not None and control.unit is BandwidthUnit.MIB_S
-        if value > _LARGEST_LIMIT_OF_LIBRARY and not in_mib_s:
+        if control is None or _is_beyond_library(control, value):
             self._write_schemata(group, {BANDWIDTH_LINE: {domain: value}})
             return
         # libpqos rounds to the nearest step, which may be less than a VNF was granted.
-        if control and value >= control.minimum:
+        if value >= control.minimum:
             value = -(-value // control.step) * control.step
+        in_mib_s = control.unit is BandwidthUnit.MIB_S
         self._library().set_bandwidth(self._class_of(group), domain, value, in_mib_s=in_mib_s)
 
     def _send_cpus(self, group: str, cpus: frozenset[int]) -> None:
@@ -184,6 +191,13 @@ class PqosBackend(ResctrlBackend):
         except DriverError:
             if os.access(f"/proc/{thread}", os.F_OK):  # libpqos has no code for "it has exited"
                 raise
+
+
+def _is_beyond_library(control: BandwidthControl, value: int) -> bool:
+    """libpqos 4.5 cannot lift a limit in MiB/s, and takes a newer AMD host for one in MiB/s."""
+    if control.unit is BandwidthUnit.MIB_S:
+        return value == control.unthrottled
+    return control.unthrottled > _AMD_MAXIMUM_OF_LIBRARY
 
 
 def _class_folder(cos: int) -> str:

@@ -6,7 +6,7 @@ from nfvpermit_drivers.folder_watch import Change, FolderWatch
 from nfvpermit_drivers.resctrl.mount import Mount
 
 # What the kernel does unasked, as when a CPU goes offline and returns, raises no event.
-MAX_AGE_S = 10.0
+MAX_AGE_S = 3.0
 
 
 class RecentReads:
