@@ -13,7 +13,7 @@ import psutil
 import zmq
 
 from benchmarks.report import figure, heading
-from nfvpermit._common.endpoints import MAX_BATCH_REQUESTS
+from nfvpermit._common.endpoints import MAX_BATCH_BYTES, MAX_BATCH_REQUESTS
 from nfvpermit.prediction._inputs import MAX_COMPETITORS
 from tests.support.api import plain_socket
 from tests.support.daemon import running_daemon
@@ -147,7 +147,9 @@ def packed(*requests):
 
 
 def batch_of(request):
-    return {"op": "batch", "requests": [request] * MAX_BATCH_REQUESTS}
+    """The largest batch of it that the daemon takes."""
+    fitting = (MAX_BATCH_BYTES - 100) // len(msgpack.packb(request))
+    return {"op": "batch", "requests": [request] * min(fitting, MAX_BATCH_REQUESTS)}
 
 
 def sieges():

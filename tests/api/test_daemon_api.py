@@ -132,7 +132,7 @@ def test_the_manual_names_every_operation_and_field(daemon):
         model["trained_on"].clear()  # keyed by the model's own inputs
     unseen = (Function, Outlook, ElementStatus, ForeignGroupStatus)  # this daemon has none
     assert not {field for struct in unseen for field in struct.__struct_fields__} - named
-    assert not {*info["operations"], *keys_in(requests), *keys_in(replies)} - named
+    assert {*info["operations"], *keys_in(requests), *keys_in(replies)} - named == set()
     assert not [kind for kind in info["event_kinds"] if f"`{kind}`" not in MANUAL.read_text()]
 
 

@@ -178,21 +178,29 @@ def test_a_waiting_request_holds_up_no_other(served, dealer):
     assert read(dealer) == {"ok": True, "result": {"waited": True}, "id": 1}
 
 
-def test_waiting_requests_are_bounded(served, dealer):
-    for _ in range(dispatch.MAX_WAITING):
-        dealer.send(msgpack.packb({"op": "wait"}))
-    assert ask(dealer, {"op": "wait"})["error"]["code"] == "busy"
+@pytest.mark.parametrize(
+    ("slow", "limit"),
+    [
+        ({"op": "wait"}, dispatch.MAX_WAITING),
+        ({"op": "batch", "requests": [{"op": "wait"}]}, dispatch.MAX_WAITING_BATCHES),
+    ],
+)
+def test_waiting_requests_queue_and_are_bounded(served, dealer, slow, limit):
+    for _ in range(limit):
+        dealer.send(msgpack.packb(slow))
+    assert ask(dealer, slow)["error"]["code"] == "busy"
+    assert served.waiting == 1
     assert ask(dealer, STATUS) == STATUS_REPLY
     served.release()
-    assert all(read(dealer)["ok"] for _ in range(dispatch.MAX_WAITING))
-    assert ask(dealer, {"op": "wait"})["ok"]
+    assert all(read(dealer)["ok"] for _ in range(limit))
+    assert ask(dealer, slow)["ok"]
 
 
 def test_the_server_stops_although_requests_wait(folder):
     with serving(folder) as served, plain_socket(served.endpoint, zmq.DEALER) as socket:
         socket.send(msgpack.packb({"op": "wait"}))
         socket.send(msgpack.packb({"op": "batch", "requests": [{"op": "wait"}]}))
-        wait_for(lambda: served.waiting == 2, "the requests")
+        wait_for(lambda: served.server.counts.requests["wait"] == 2, "the requests")
     assert not list(folder.iterdir())
 
 

@@ -2,8 +2,9 @@
 
 import asyncio
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable, Mapping
+from operator import countOf
 from typing import Any
 
 import structlog
@@ -18,7 +19,8 @@ from nfvpermit.daemon.api.settings import Caller
 from nfvpermit.daemon.api.sockets import rest_after
 from nfvpermit_drivers.errors import DriverError
 
-MAX_WAITING = 16  # of one operation at once
+MAX_WAITING = 128  # of one operation
+MAX_WAITING_BATCHES = 16
 MAX_BATCH_REPLY_BYTES = 2 * 2**20
 _MAX_ERROR_LENGTH = 8000
 _LOCAL = Caller("local", may_change=True)
@@ -45,7 +47,7 @@ class Dispatcher:
         self._describe = describe
         self._tasks: dict[asyncio.Task[bytes], str] = {}
         self._crashes: Counter[str] = Counter()
-        self._batch_turn = asyncio.Lock()
+        self._one_at_a_time: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     def admits(self, key: str | None) -> bool:
         """False for a key that a reload has removed since it connected."""
@@ -107,8 +109,9 @@ class Dispatcher:
         caller = _LOCAL if key is None else self._find_caller(key)
         if caller is None:
             raise Refusal("forbidden", "this key is no longer listed; add it to [[api.client]]")
-        if self._tasks and sum(name == op for name in self._tasks.values()) >= MAX_WAITING:
-            raise Refusal("busy", f"{MAX_WAITING} {op} requests are waiting; try again shortly")
+        limit = MAX_WAITING_BATCHES if op == "batch" else MAX_WAITING
+        if countOf(self._tasks.values(), op) >= limit:
+            raise Refusal("busy", f"{limit} {op} requests are waiting; try again shortly")
         if op == "batch":
             return self._run_batch(messages.read_batch(data), key)
         if op == "info":
@@ -125,22 +128,25 @@ class Dispatcher:
         return operation.handler(messages.read_request(data, operation.request))
 
     async def _finish(self, op: str, result: Awaitable[object], request_id: Raw) -> bytes:
+        """An operation's requests queue, or each would add its work to every turn."""
         try:
-            return _success(await result, request_id)
+            async with self._one_at_a_time[op]:
+                return _success(await result, request_id)
         except Exception as error:
             return self.refuse(self._as_refusal(error, op), request_id)
+        finally:
+            if asyncio.iscoroutine(result):
+                result.close()  # in case it was cancelled while it queued
 
     async def _run_batch(self, requests: list[Raw], key: str | None) -> dict[str, list[Raw]]:
         replies, size = [], 0
         for request in requests:
-            # However many batches there are, a turn of the loop works on one request.
-            async with self._batch_turn:
-                started = time.monotonic()
-                if size > MAX_BATCH_REPLY_BYTES:
-                    reply: Reply = self.refuse(_batch_is_full())
-                else:
-                    reply = self.answer(bytes(request), key, in_batch=True)
-                await asyncio.sleep(rest_after(time.monotonic() - started))
+            started = time.monotonic()
+            if size > MAX_BATCH_REPLY_BYTES:
+                reply: Reply = self.refuse(_batch_is_full())
+            else:
+                reply = self.answer(bytes(request), key, in_batch=True)
+            await asyncio.sleep(rest_after(time.monotonic() - started))
             replies.append(Raw(reply if isinstance(reply, bytes) else await reply))
             size += len(replies[-1])
         return {"replies": replies}
