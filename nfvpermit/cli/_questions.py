@@ -30,7 +30,7 @@ Models = Annotated[
 _Subject = Annotated[
     str | None,
     typer.Argument(
-        metavar="[NF|FILE]",
+        metavar="NF|FILE",
         help="A model's name, a model file, or a question file (TOML or JSON).",
         show_default=False,
     ),

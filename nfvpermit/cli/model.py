@@ -12,7 +12,7 @@ from nfvpermit.cli._options import Endpoint, Json, Key, Out, Plot, ServerKey, Ti
 from nfvpermit.cli._output import progress, show, show_json, table, warn
 from nfvpermit.cli._questions import Models
 from nfvpermit.prediction._accelerator import Accelerator
-from nfvpermit.prediction._evaluate import Evaluation, Score, evaluate, read_runs_for
+from nfvpermit.prediction._evaluate import Evaluation, Score, evaluate, read_trial
 from nfvpermit.prediction._model import (
     Method,
     Model,
@@ -112,8 +112,9 @@ def evaluate_model(
     """
     if plot:
         check_plot_path(plot)
-    subject = _find_model(model)
-    runs = read_runs_for(subject, test)
+    subject, runs, warnings = read_trial(_find_model(model), test)
+    for warning in warnings:
+        warn(warning)
     baseline = (
         train_from_files("slomo", slomo, {}, None, method=Method.SLOMO).model if slomo else None
     )
@@ -195,6 +196,8 @@ def _show_training(training: Training, out: Path) -> None:
         for method, mape in training.methods.items()
     ]
     show(table(["Memory model", ">Cross-validated MAPE", ""], methods), "")
+    if min(training.methods.values()) < training.methods[model.memory.method]:
+        show("A method lower in the list is chosen only if it cuts the error by a tenth.", "")
     if training.patterns:
         patterns = [
             (pattern.value, f"{mape:.2f}%", "chosen" if pattern is model.pattern else "")
@@ -208,11 +211,9 @@ def _show_training(training: Training, out: Path) -> None:
 
 
 def _line(accelerator: Accelerator) -> str:
-    slopes = {"mtbr": accelerator.per_mtbr_ms, "packet_size": accelerator.per_byte_ms}
     return f"{1e3 * accelerator.base_ms:.3g}" + "".join(
         f" {'+' if slope > 0 else '-'} {1e3 * abs(slope):.3g} * {name}"
-        for name, slope in slopes.items()
-        if slope
+        for name, slope in accelerator.slopes_ms().items()
     )
 
 

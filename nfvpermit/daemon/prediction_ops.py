@@ -1,13 +1,15 @@
 """The API's operations on throughput models."""
 
-from collections.abc import Callable, Mapping
-from typing import Annotated
+import asyncio
+from collections.abc import Callable, Iterable, Mapping
+from typing import Annotated, TypeVar
 
 from msgspec import Meta, Struct
 
+from nfvpermit._common.errors import InputError
 from nfvpermit.daemon.api.operations import NoFields, Operation
 from nfvpermit.prediction._contention import Catalogue, Running
-from nfvpermit.prediction._diagnose import Diagnosis, diagnose_under
+from nfvpermit.prediction._diagnose import Diagnosis, diagnosis, removals
 from nfvpermit.prediction._inputs import MAX_COMPETITORS
 from nfvpermit.prediction._model import Model
 from nfvpermit.prediction._outlook import (
@@ -22,6 +24,9 @@ from nfvpermit.prediction._predict import Prediction, predict_under
 from nfvpermit.prediction._question import Question, resolve, summaries
 
 __all__ = ["Colocation", "Running", "prediction_operations"]
+
+T = TypeVar("T")
+_PREDICTIONS_PER_TURN = 8
 
 
 class ColocateRequest(Struct, frozen=True, forbid_unknown_fields=True):
@@ -52,14 +57,18 @@ def prediction_operations(
     def predict(question: Question) -> Prediction:
         return predict_under(*resolve(question, catalogue_for(question)))
 
-    def diagnose(question: Question) -> Diagnosis:
-        return diagnose_under(*resolve(question, catalogue_for(question)))
+    async def diagnose(question: Question) -> Diagnosis:
+        situation = resolve(question, catalogue_for(question))
+        now = predict_under(*situation)
+        return diagnosis(now, await _gather(removals(*situation, now)))
 
-    def colocate(request: ColocateRequest) -> Colocation:
+    async def colocate(request: ColocateRequest) -> Colocation:
         vnfs = running()
+        if len(vnfs) > MAX_COMPETITORS:
+            raise InputError(f"{len(vnfs)} VNFs are running, and the limit is {MAX_COMPETITORS}")
         catalogue = Catalogue(models(), vnfs)
         new = [arriving(catalogue, f, f"functions[{i}]") for i, f in enumerate(request.functions)]
-        answers = list(outlooks(residents(catalogue) + new))
+        answers = await _gather(outlooks(residents(catalogue) + new))
         cores = sum(vnf.cores or DEFAULT_CORES for vnf in vnfs.values())
         return Colocation(all(answer.within_sla for answer in answers), len(vnfs), cores, answers)
 
@@ -69,3 +78,13 @@ def prediction_operations(
         "colocate": Operation(ColocateRequest, colocate),
         "models": Operation(NoFields, lambda _: {"models": summaries(models())}),
     }
+
+
+async def _gather(predictions: Iterable[T]) -> list[T]:
+    """Work through many predictions, letting the control loop run in between."""
+    results = []
+    for result in predictions:
+        results.append(result)
+        if len(results) % _PREDICTIONS_PER_TURN == 0:
+            await asyncio.sleep(0)
+    return results

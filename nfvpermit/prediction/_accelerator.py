@@ -40,6 +40,11 @@ class Accelerator(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
     margin: Margin
     ranges: Ranges
 
+    def slopes_ms(self) -> dict[str, float]:
+        """The traffic attributes that matter, and the time that each unit of them adds."""
+        slopes = {"mtbr": self.per_mtbr_ms, "packet_size": self.per_byte_ms}
+        return {name: slope for name, slope in slopes.items() if slope}
+
     def service_ms(self, traffic: Traffic) -> float:
         """The time that one request takes."""
         line = (

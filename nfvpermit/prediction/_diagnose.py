@@ -1,6 +1,6 @@
 """Which resource holds a function back, and which competitor is to blame."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from msgspec import Struct, structs
 
@@ -41,21 +41,23 @@ def diagnose(
 def diagnose_under(model: Model, traffic: Traffic, others: Sequence[Contention]) -> Diagnosis:
     """The diagnosis under known pressure."""
     now = predict_under(model, traffic, others)
-    quiet = [other._replace(doubts=()) for other in others]  # `now` has told of them
-    removals = []
+    return diagnosis(now, removals(model, traffic, others, now))
+
+
+def removals(
+    model: Model, traffic: Traffic, others: Sequence[Contention], now: Prediction
+) -> Iterator[Removal]:
+    """The prediction without each competitor, against the one with them all."""
     for index, other in enumerate(others):
-        without = predict_under(model, traffic, quiet[:index] + quiet[index + 1 :])
+        without = predict_under(model, traffic, [*others[:index], *others[index + 1 :]])
         gain_kpps = without.throughput_kpps - now.throughput_kpps
         gain_percent = 100 * gain_kpps / now.throughput_kpps
-        removals.append(
-            Removal(
-                index,
-                other.name,
-                without.throughput_kpps,
-                gain_kpps,
-                gain_percent,
-                without.bottleneck,
-            )
+        yield Removal(
+            index, other.name, without.throughput_kpps, gain_kpps, gain_percent, without.bottleneck
         )
-    removals.sort(key=lambda removal: -removal.gain_kpps)
-    return Diagnosis(**structs.asdict(now), competitors=removals)
+
+
+def diagnosis(now: Prediction, gains: Iterable[Removal]) -> Diagnosis:
+    """A prediction with its removals, the greatest gain first."""
+    ranked = sorted(gains, key=lambda removal: -removal.gain_kpps)
+    return Diagnosis(**structs.asdict(now), competitors=ranked)

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Sequence
 from statistics import fmean
+from typing import NamedTuple
 
 from msgspec import Struct, structs
 
+from nfvpermit._common.errors import InputError
 from nfvpermit._common.text import StrPath
 from nfvpermit.prediction._accelerator import Demand
 from nfvpermit.prediction._composition import pipeline, summed
 from nfvpermit.prediction._contention import Contention
 from nfvpermit.prediction._inputs import ATTRIBUTES, COUNTERS, DEFAULT_TRAFFIC
-from nfvpermit.prediction._measurements import Run, read_co_runs
+from nfvpermit.prediction._measurements import Run, load_column, read_co_runs
 from nfvpermit.prediction._model import Model
 from nfvpermit.prediction._predict import Prediction, predict_under
 
@@ -37,13 +39,30 @@ class Evaluation(Score, frozen=True):
     baselines: dict[str, Score]
 
 
-def read_runs_for(model: Model, path: StrPath) -> list[Run]:
-    """A file of runs, which must give every input that the model reads."""
-    inputs = model.memory.inputs()
-    for accelerator in model.accelerators.values():
-        slopes = {"mtbr": accelerator.per_mtbr_ms, "packet_size": accelerator.per_byte_ms}
-        inputs += [name for name, slope in slopes.items() if slope]
-    return read_co_runs(path, inputs, model.accelerators)
+class Trial(NamedTuple):
+    """A file's runs, the part of a model that they can score, and what they leave out."""
+
+    model: Model
+    runs: list[Run]
+    warnings: list[str]
+
+
+def read_trial(model: Model, path: StrPath) -> Trial:
+    """Runs to score a model on. A file that says nothing of an accelerator leaves it out."""
+    runs = read_co_runs(path, model.memory.inputs(), model.accelerators)
+    scored, warnings = {}, []
+    for name, accelerator in model.accelerators.items():
+        absent = [key for key in accelerator.slopes_ms() if key not in runs[0].values]
+        has_load = name in runs[0].loads_ms
+        if absent and has_load:
+            raise InputError(f"{path}: no values in a column {absent[0]!r}, which {name} needs")
+        if not absent:
+            scored[name] = accelerator
+        if not has_load:
+            outcome = "is left out of the model" if absent else "is taken to have no competitor"
+            columns = " or ".join([load_column(name), *absent])
+            warnings.append(f"{path}: no column {columns}, so {name} {outcome}")
+    return Trial(structs.replace(model, accelerators=scored), runs, warnings)
 
 
 def predict_run(model: Model, run: Run) -> Prediction:

@@ -63,7 +63,7 @@ def read_memory_runs(path: StrPath, accelerators: Collection[str] = ()) -> list[
 def read_co_runs(
     path: StrPath, inputs: Collection[str], accelerators: Collection[str]
 ) -> list[Run]:
-    """Runs under any contention, which must give `inputs`. A load without a column is 0."""
+    """Runs under any contention, which must give `inputs` and may give any accelerator's load."""
     required = dict.fromkeys([*inputs, THROUGHPUT])
     sheet = read_csv(path, list(required), max_rows=MAX_TEST_ROWS)
     columns = list(dict.fromkeys([*inputs, *_filled(sheet)]))

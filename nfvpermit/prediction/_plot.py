@@ -10,7 +10,7 @@ _MAX_INTERVALS_DRAWN = 300
 def plot_evaluation(name: str, evaluation: Evaluation, path: StrPath) -> None:
     """Draw each run with its interval, coloured by its predicted bottleneck."""
     measured, predicted = evaluation.measured, evaluation.predictions
-    ends = [0.9 * min(measured + predicted), 1.1 * max(measured + predicted)]
+    ends = [0.97 * min(measured + evaluation.low_kpps), 1.03 * max(measured + evaluation.high_kpps)]
     with figure(path, width=6.5, height=6.5) as drawing:
         axes = drawing.subplots()
         band = [0.95 * end for end in ends], [1.05 * end for end in ends]

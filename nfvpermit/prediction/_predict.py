@@ -188,10 +188,10 @@ def _stretch(
         # Light contention lies between the runs and no contention at all.
         limit = 1.0 if side is below and name not in ATTRIBUTES else _MAX_DOUBLINGS
         doublings = max(doublings, min(math.log2(ratio), limit))
-    for names, side_name in ((above, "above"), (below, "below")):
-        if names:
-            warnings.append(
-                f"the competitors' counters are outside the training data: {', '.join(names)} "
-                f"{side_name} any seen"
-            )
+    if above:
+        warnings.append(f"competitors' counters are above the training data: {', '.join(above)}")
+    if any(map(values.get, below)):
+        warnings.append(f"competitors' counters are below the training data: {', '.join(below)}")
+    elif below:
+        warnings.append("no memory contention is outside the training data, which has no solo run")
     return 1 + doublings

@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit.prediction._contention import Catalogue, Contention
-from nfvpermit.prediction._inputs import Competitor, Competitors, Name, Traffic
+from nfvpermit.prediction._inputs import MAX_COMPETITORS, Competitor, Competitors, Name, Traffic
 from nfvpermit.prediction._model import Model
 
 
@@ -54,6 +54,11 @@ def resolve(question: Question, catalogue: Catalogue) -> Situation:
         if competitors is None:
             neighbours = (name for name in catalogue.running or () if name != question.vnf)
             competitors = tuple(Competitor(vnf=name) for name in neighbours)
+            if len(competitors) > MAX_COMPETITORS:
+                raise InputError(
+                    f"vnf: {len(competitors)} other VNFs are running, and the limit is "
+                    f"{MAX_COMPETITORS} competitors; list those that matter"
+                )
     if nf is None:
         raise InputError("nf: missing; give a model's name, or else vnf")
     model = catalogue.model(nf, "nf")

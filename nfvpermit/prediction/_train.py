@@ -1,7 +1,7 @@
 """From files of measurements to a Model."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from msgspec import structs
 from nfvpermit._common.errors import InputError, quoted, require_extra, suggestion
 from nfvpermit._common.schema import convert
 from nfvpermit._common.text import StrPath
-from nfvpermit.prediction._evaluate import evaluate, read_runs_for
+from nfvpermit.prediction._evaluate import evaluate, read_trial
 from nfvpermit.prediction._inputs import COUNTERS, MAX_ACCELERATORS, Name
 from nfvpermit.prediction._measurements import (
     AcceleratorRuns,
@@ -78,18 +78,22 @@ def train_from_files(
         raise InputError(
             f"{memory}: {len(runs)} rows are too few to train on; give {MIN_MEMORY_RUNS} or more"
         )
+    measured = {key: read_accelerator_runs(path, key) for key, path in accelerators.items()}
     training = train(
         name,
         runs,
-        {key: read_accelerator_runs(path, key) for key, path in accelerators.items()},
+        measured,
         pattern or Pattern.PIPELINE,
         read_footprint(footprint) if footprint else (),
         method=method,
         on_progress=on_progress,
     )
-    if co_runs is None:
-        return training
-    return detect_pattern(training, read_runs_for(training.model, co_runs), pattern)
+    if co_runs is not None:
+        trial = read_trial(training.model, co_runs)
+        training.warnings.extend(trial.warnings)
+        training = detect_pattern(training, trial.runs, pattern)
+    training.warnings.extend(_accelerator_doubts(measured.values(), training.model.pattern))
+    return training
 
 
 def train(
@@ -104,12 +108,14 @@ def train(
 ) -> Training:
     """Fit a model to runs, with `method` or else the best of CANDIDATES."""
     require_extra("plan", "training a model")
+    from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
+
     from nfvpermit.prediction._accelerator_fit import fit_accelerator
     from nfvpermit.prediction._selection import choose_memory_model
 
-    accelerators = accelerators or {}
-    fitted = {key: fit_accelerator(key, runs) for key, runs in accelerators.items()}
-    choice = choose_memory_model(memory, [method] if method else CANDIDATES, on_progress)
+    fitted = {key: fit_accelerator(key, runs) for key, runs in (accelerators or {}).items()}
+    with threadpool_limits(1):  # the matrices are small: more threads only wait on each other
+        choice = choose_memory_model(memory, [method] if method else CANDIDATES, on_progress)
     model = Model(
         version=1,
         name=name,
@@ -118,12 +124,7 @@ def train(
         accelerators=fitted,
         footprint=_fit_footprint(footprint) if footprint else _assume_footprint(memory),
     )
-    warnings = [
-        f"{runs.source}: Eq. 6 takes a request to last queues / solo_kpps, so alone the function "
-        f"is given 1/{runs.queues} of solo_kpps; co-runs would measure that time directly"
-        for runs in accelerators.values()
-        if (runs.queues or 1) > 1
-    ]
+    warnings = []
     if missing := [counter for counter in COUNTERS if counter not in memory[0].values]:
         warnings.append(f"no run gives {', '.join(missing)}, so the model cannot see their effect")
     return Training(model, choice.mape_percent, {}, warnings)
@@ -143,6 +144,20 @@ def detect_pattern(training: Training, co_runs: Sequence[Run], given: Pattern | 
     elif given not in (None, best):
         warnings.append(f"the co-runs fit the pattern {best.value} better than the one given")
     return Training(models[given or best], training.methods, scores, warnings)
+
+
+def _accelerator_doubts(measured: Iterable[AcceleratorRuns], pattern: Pattern) -> Iterator[str]:
+    for source, _, queues in measured:
+        if queues is None and pattern is Pattern.RUN_TO_COMPLETION:
+            yield (
+                f"{source}: co-runs cannot tell a run-to-completion function's request time from "
+                "the rest of its packet's, so its load as a competitor is overstated"
+            )
+        elif queues is not None and queues > 1:
+            yield (
+                f"{source}: Eq. 6 takes a request to last queues / solo_kpps, so alone the "
+                f"accelerator gives this function 1/{queues} of solo_kpps"
+            )
 
 
 def _check_names(name: str, accelerators: Mapping[str, object]) -> None:
