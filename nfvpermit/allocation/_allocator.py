@@ -4,9 +4,11 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 
 from nfvpermit._common.errors import InputError, quoted, suggestion
+from nfvpermit.allocation._approx import Approx
 from nfvpermit.allocation._baselines import LlcGreedy, MbGreedy, ResQ, Restrain, Static
 from nfvpermit.allocation._claims import Claim, claim_of, frozen_grant, secure_floors
 from nfvpermit.allocation._exact import Exact
+from nfvpermit.allocation._forecast import Forecast
 from nfvpermit.allocation._grant import Grant, Pool
 from nfvpermit.allocation._nfvpermit import NfvPermit
 from nfvpermit.allocation._plan import Demand, Plan
@@ -15,7 +17,7 @@ from nfvpermit.allocation._reasons import explain, explain_frozen
 
 MAX_VNFS = 1024
 DEFAULT_EPSILON = 0.5
-DEFAULT_WAY_PRICE = 0.01
+DEFAULT_WAY_PRICE = 0.015
 
 # Each makes its policy from `epsilon` and `way_price`.
 _MAKERS: dict[str, Callable[[float, float], Policy]] = {
@@ -25,7 +27,9 @@ _MAKERS: dict[str, Callable[[float, float], Policy]] = {
     "mb-greedy": lambda *_: MbGreedy(),
     "restrain": lambda *_: Restrain(),
     "nfvpermit": lambda *_: NfvPermit(),
+    "approx": lambda epsilon, _: Approx(epsilon),
     "exact": lambda *_: Exact(),
+    "forecast": lambda _, way_price: Forecast(way_price),
 }
 POLICIES: tuple[str, ...] = tuple(_MAKERS)
 
@@ -56,10 +60,13 @@ class Allocator:
         self._policy = _MAKERS[policy](epsilon, way_price)
         self._settled: tuple[list[Claim], Pool] | None = None
 
-    def allocate(self, demands: Sequence[Demand], pool: Pool) -> Plan:
-        """This tick's plan, which never exceeds the pool."""
+    def allocate(self, demands: Sequence[Demand], pool: Pool, *, foresight: bool = False) -> Plan:
+        """The plan for the coming tick, which never exceeds the pool.
+
+        The rates are those just measured, or with `foresight` those of the coming tick itself.
+        """
         _check_names(demands)
-        self._policy.observe(demands)
+        self._policy.observe(demands, foresight=foresight)
         frozen: dict[str, Grant] = {}
         open_demands = []
         for demand, reserve in zip(demands, secure_floors(demands, pool), strict=True):

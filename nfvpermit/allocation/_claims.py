@@ -55,7 +55,6 @@ def claim_of(demand: Demand, reserve: Grant | None, pool: Pool) -> Claim:
     needed = 0 if owed is None else ladder.level_for(owed)
     floor = NO_LEVEL if reserve is None else floor_of(demand)
     most = max(ladder.level_of(Grant(pool.ways, pool.percent)), 0)
-    sla = ladder.top if demand.sla_gbps is None else ladder.level_for(demand.sla_gbps)
     return Claim(
         demand.name,
         ladder,
@@ -63,7 +62,7 @@ def claim_of(demand: Demand, reserve: Grant | None, pool: Pool) -> Claim:
         demand.held,
         max(min(needed, most), floor),
         owed is not None and needed <= most,
-        max(min(sla, most), floor),
+        max(min(ceiling_of(demand), most), floor),
         floor,
         reserve,
     )
@@ -73,6 +72,14 @@ def floor_of(demand: Demand) -> int:
     """The level of a demand's `min_gbps`, or NO_LEVEL if it has none."""
     ladder = demand.profile.ladder
     return min(ladder.level_for(demand.min_gbps), ladder.top) if demand.min_gbps else NO_LEVEL
+
+
+def ceiling_of(demand: Demand) -> int:
+    """The level of a demand's `sla_gbps`, or else the top of its table."""
+    ladder = demand.profile.ladder
+    if demand.sla_gbps is None:
+        return ladder.top
+    return min(ladder.level_for(demand.sla_gbps), ladder.top)
 
 
 def frozen_grant(demand: Demand) -> Grant | None:

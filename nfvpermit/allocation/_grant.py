@@ -49,6 +49,12 @@ def shares(grant: Grant, pool: Pool) -> tuple[float, float]:
     return grant.ways / (pool.ways or 1), grant.percent / (pool.percent or 1)
 
 
+def beyond(grant: Grant, other: Grant | None) -> Grant:
+    """What `grant` has over `other`, in each resource."""
+    ways, percent = other or NOTHING
+    return Grant(max(grant.ways - ways, 0), max(grant.percent - percent, 0))
+
+
 def size(grant: Grant, pool: Pool) -> float:
     """How much of the pool a grant takes, both resources together."""
     return sum(shares(grant, pool))

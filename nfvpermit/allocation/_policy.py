@@ -18,7 +18,7 @@ class Policy(ABC):
     def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
         """A grant for each claim: within the pool together, and none below its floor."""
 
-    def observe(self, demands: Sequence[Demand]) -> None:
+    def observe(self, demands: Sequence[Demand], *, foresight: bool) -> None:
         """See every VNF of this tick, before `choose`."""
         return
 

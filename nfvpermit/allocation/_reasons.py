@@ -1,7 +1,7 @@
 """Each grant as a decision: whether it guarantees its VNF, and one sentence that says why."""
 
 from nfvpermit.allocation._claims import Claim, classify, floor_of
-from nfvpermit.allocation._grant import NOTHING, Grant, Pool, size
+from nfvpermit.allocation._grant import Grant, Pool, beyond, size
 from nfvpermit.allocation._ladder import NO_LEVEL
 from nfvpermit.allocation._plan import Category, Decision, Demand, owed_gbps
 from nfvpermit.allocation._profiles import GBPS_PER_MPPS
@@ -44,8 +44,7 @@ def _shortfall(
     if not choices:
         top = _rate(demand, demand.profile.top_gbps)
         return f"Lacks a row for {_owed(demand, owed)}, which is past its table's top rate of {top}"
-    ways, percent = grant or NOTHING
-    gaps = (Grant(max(c.ways - ways, 0), max(c.percent - percent, 0)) for c in choices)
+    gaps = (beyond(choice, grant) for choice in choices)
     lacking = _amount(min(gaps, key=lambda gap: size(gap, pool)))
     if grant is None and not groups_left:
         return f"Lacks {lacking} for {_owed(demand, owed)}, and the host has no group left"
