@@ -1,13 +1,14 @@
 """The best packing: search for a good one, bound it from below, and let HiGHS close the gap."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 from nfvpermit.chains._annealing import anneal
-from nfvpermit.chains._highs import Constraint, minimise
+from nfvpermit.chains._highs import Answer, Constraint, minimise_linear, minimise_whole
 from nfvpermit.chains._packing import Assignment, Deadline, Packing, renumbered
+from nfvpermit.chains._patterns import Pattern, all_patterns, chosen_packing, partition_constraints
 from nfvpermit.chains._program import Program
 from nfvpermit.chains._tree_cuts import violated_cuts
 
@@ -15,10 +16,12 @@ from nfvpermit.chains._tree_cuts import violated_cuts
 MAX_PROGRAM_SIZE = 50_000
 # A packing is optimal when none can be cheaper by this fraction.
 OPTIMALITY = 1e-7
-_SMALL = 16
+_FIRST_SHORTLIST = 150
 _QUICK_STEPS_AN_ITEM = 100
-_OBJECTIVE_SCALE = 1e4  # HiGHS's gaps are absolute, so costs are scaled to about this
+_OBJECTIVE_SCALE = 1e4
 _LEAST_GAIN_A_ROUND = 1e-3
+
+_Minimise = Callable[[list[float], list[Constraint], Deadline], Answer]
 
 
 class Solution(NamedTuple):
@@ -35,13 +38,11 @@ def solve(packing: Packing, deadline: Deadline, starts: Iterable[Assignment] = (
     search = _Search(replace(packing, bins=min(packing.bins, len(packing.loads))))
     search.start(starts)
     search.improve(deadline.part(0.2), runs=1)
-    if len(packing.loads) > _SMALL:
-        search.relax(deadline.part(0.25))
-        search.improve(deadline.part(0.3), runs=4)
-        search.branch_on_edges(deadline.part(0.5))
-        search.improve(deadline.part(0.7), runs=6)
-    else:
-        search.relax(deadline.part(0.25))
+    search.branch_on_patterns(deadline.part(0.7))
+    search.relax(deadline.part(0.4))
+    search.improve(deadline.part(0.3), runs=2)
+    search.branch_on_edges(deadline.part(0.4))
+    search.improve(deadline.part(0.8), runs=4)
     search.branch_on_bins(deadline)
     search.improve(deadline, runs=20)
     return Solution(search.best, search.cost if search.is_done() else search.bound)
@@ -96,12 +97,30 @@ class _Search:
             self._offer(anneal(self._packing, start, steps=steps, seed=steps, deadline=deadline))
             self._runs += 1
 
+    def branch_on_patterns(self, deadline: Deadline) -> None:
+        """Choose among whole bins, from an ever longer list of those that the relaxation likes."""
+        if self.is_done() or not deadline.left() or (every := all_patterns(self._packing)) is None:
+            return
+        relaxed = self._choose(minimise_linear, every, deadline)
+        self._raise_bound(relaxed.bound)
+        if relaxed.values is None:
+            return
+        ranked = sorted(zip(relaxed.reduced_costs, every, strict=True))
+        count = _FIRST_SHORTLIST
+        while not self.is_done() and deadline.left():
+            listed = [one for extra, one in ranked[:count] if relaxed.bound + extra <= self.cost]
+            unlisted = relaxed.bound + ranked[count][0] if count < len(ranked) else math.inf
+            self._raise_bound(min(self._choose(minimise_whole, listed, deadline).bound, unlisted))
+            if count >= len(ranked):
+                return
+            count *= 3
+
     def relax(self, deadline: Deadline) -> None:
         """Raise the bound with a linear program over the edges, adding the cuts that it breaks."""
         cut = [0.0] * len(self._weights)
         while not self.is_done() and (new := violated_cuts(self._packing, cut, deadline)):
             before = self.bound
-            values = self._minimise([*self._cuts, *new], len(cut), deadline, whole=False)
+            values = self._minimise_cut(minimise_linear, [*self._cuts, *new], len(cut), deadline)
             if values is None:
                 return
             cut = values
@@ -113,7 +132,7 @@ class _Search:
     def branch_on_edges(self, deadline: Deadline) -> None:
         """The same with whole cuts. This is exact whenever the pieces then fit in the bins."""
         while self._cuts and not self.is_done():
-            cut = self._minimise(self._cuts, len(self._weights), deadline, whole=True)
+            cut = self._minimise_cut(minimise_whole, self._cuts, len(self._weights), deadline)
             if cut is None:
                 return
             self._round(cut)
@@ -122,14 +141,14 @@ class _Search:
             self._cuts += new
 
     def branch_on_bins(self, deadline: Deadline) -> None:
-        """Ask the whole program for a packing cheaper than the best; if none exists, we have it."""
+        """Solve Eq. 3 as it stands, with the cuts found so far. This is always exact."""
         packing = self._packing
         size = (len(packing.loads) + len(packing.edges)) * packing.bins
         if self.is_done() or size > MAX_PROGRAM_SIZE:
             return
         program = Program(packing)
         constraints = [*program.constraints(), *self._cuts]
-        while values := self._minimise(constraints, program.size, deadline, whole=True):
+        while values := self._minimise_cut(minimise_whole, constraints, program.size, deadline):
             assignment = program.assignment(values)
             if not (overloaded := packing.overloaded(assignment)):
                 self._offer(assignment)
@@ -137,18 +156,37 @@ class _Search:
             for items in overloaded:
                 constraints += program.kept_apart(items)
 
-    def _minimise(
-        self, constraints: list[Constraint], size: int, deadline: Deadline, *, whole: bool
+    def _minimise_cut(
+        self, minimise: _Minimise, constraints: list[Constraint], size: int, deadline: Deadline
     ) -> list[float] | None:
         """Solve a program that every packing satisfies, so that its bound is one on ours."""
-        known = self.cost if self.best else sum(self._weights)
-        scale = _OBJECTIVE_SCALE / (known or 1.0)
-        # An edge that costs more than the best packing is never cut; capping it keeps the scale.
-        costs = [min(weight * scale, 2 * _OBJECTIVE_SCALE) for weight in self._weights]
-        costs += [0.0] * (size - len(costs))
-        answer = minimise(costs, constraints, whole=whole, deadline=deadline)
-        self.bound = max(self.bound, min(answer.bound / scale, self.cost))
+        costs = self._weights + [0.0] * (size - len(self._weights))
+        answer = self._scaled(minimise, costs, constraints, deadline)
+        self._raise_bound(answer.bound)
         return answer.values
+
+    def _choose(self, minimise: _Minimise, patterns: list[Pattern], deadline: Deadline) -> Answer:
+        constraints = partition_constraints(self._packing, patterns)
+        if not all(row.terms for row in constraints):  # an item is in none of the patterns
+            return Answer(None, math.inf)
+        answer = self._scaled(minimise, [cost for _, cost in patterns], constraints, deadline)
+        if answer.values:
+            self._offer(chosen_packing(self._packing, patterns, answer.values))
+        return answer
+
+    def _scaled(
+        self, minimise: _Minimise, costs: list[float], rows: list[Constraint], deadline: Deadline
+    ) -> Answer:
+        """HiGHS's tolerances are absolute, so it always sees costs of about the same size."""
+        unit = ((self.cost if self.best else sum(self._weights)) or 1.0) / _OBJECTIVE_SCALE
+        # What costs more than the best packing is never chosen, and would spoil the scale.
+        answer = minimise(
+            [min(cost / unit, 2 * _OBJECTIVE_SCALE) for cost in costs], rows, deadline
+        )
+        return Answer(answer.values, answer.bound * unit, [c * unit for c in answer.reduced_costs])
+
+    def _raise_bound(self, bound: float) -> None:
+        self.bound = max(self.bound, min(bound, self.cost))
 
     def _round(self, cut: list[float]) -> None:
         """Join along the edges that are least cut, heaviest first, and pack the pieces."""
