@@ -1,5 +1,6 @@
 """Chain graphs for tests and benchmarks, and a brute-force placer that shares no code with ours."""
 
+import json
 import random
 from fractions import Fraction
 from itertools import pairwise
@@ -118,3 +119,14 @@ def brute_force(graph):
                 yield from partitions([*placed, core], after)
 
     return min((cost_of(graph, placement) for placement in partitions([], [])), default=None)
+
+
+def as_toml(graph):
+    """The chain file of a graph."""
+    lines = [f"cores = {graph.cores}", f"hop_delay_ms = {graph.hop_delay_ms}", "[elements]"]
+    for name, curve in graph.elements.items():
+        lines.append(f"{name} = {{ base = {curve.base}, per_mbyte_s = {curve.per_mbyte_s} }}")
+    for chain in graph.chains:
+        lines += ["[[chain]]", f'name = "{chain.name}"', f"path = {json.dumps(chain.path)}"]
+        lines.append(f"rate_mbyte_s = {chain.rate_mbyte_s}")
+    return "\n".join(lines) + "\n"
