@@ -153,6 +153,7 @@ def batch_of(request):
 
 
 def sieges():
+    """The row without a client shows how late the machine alone makes a tick."""
     heading(f"The latest start of any tick (7 VNFs, 20 ms interval, {SIEGE_S} s each)")
     for name, besiege in {
         "no client": lambda *_: time.sleep(SIEGE_S),

@@ -55,6 +55,8 @@ def _free_paths(name: str) -> tuple[Path, Path]:
     paths = Path(stem + PUBLIC_SUFFIX), Path(stem + SECRET_SUFFIX)
     if taken := [path for path in paths if os.path.lexists(path)]:
         raise InputError(*(f"{path}: exists; remove it, or choose another name" for path in taken))
+    if files := [folder for folder in paths[0].parents if folder.is_file()]:
+        raise InputError(f"{files[0]}: is a file, not a folder; choose another name")
     return paths
 
 

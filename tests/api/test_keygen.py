@@ -41,8 +41,9 @@ def test_keygen_overwrites_nothing(cli, folder, existing):
     assert [path.read_text() for path in folder.iterdir()] == ["precious"]
 
 
-@pytest.mark.parametrize("name", ["", ".", "..", "a\nb"])
+@pytest.mark.parametrize("name", ["", ".", "..", "a\nb", "file/ops"])
 def test_keygen_needs_a_name(cli, folder, name):
+    (folder / "file").touch()
     assert cli("keygen", f"{folder}/{name}").status == 2
 
 
