@@ -16,6 +16,7 @@ from nfvpermit.daemon.members import MemberFinder
 from nfvpermit.daemon.settings import Settings
 from nfvpermit_drivers.cpu_lists import format_cpu_list
 from nfvpermit_drivers.errors import DriverError
+from nfvpermit_drivers.pqos import pqos_problems, pqos_versions
 from nfvpermit_drivers.rdt import Capabilities, ForeignGroup
 
 
@@ -40,6 +41,10 @@ def examine(path: Path, site: Site) -> Findings:
         found.mistakes.extend(error.problems)
         with suppress(InputError):
             settings = load_host_settings(path)
+    if settings.backend == "pqos" and not site.dry_run:
+        if versions := pqos_versions():
+            found.facts.append(f"{versions}.")
+        found.problems.extend(pqos_problems())
     host = None if settings.backend == "none" else _examine_host(settings, config, site, found)
     if config is not None:
         found.facts.append(f"{path}: {len(config.vnfs)} VNFs, policy {settings.policy}.")
@@ -52,10 +57,6 @@ def examine(path: Path, site: Site) -> Findings:
 def _examine_host(
     settings: Settings, config: Config | None, site: Site, found: Findings
 ) -> Capabilities | None:
-    if settings.backend == "pqos" and not site.dry_run:
-        from nfvpermit_drivers.pqos import pqos_problems
-
-        found.problems.extend(pqos_problems())
     try:
         with closing(open_direct(site)) as backend:
             host, foreign = backend.capabilities, backend.foreign_groups()
@@ -68,7 +69,8 @@ def _examine_host(
             for group in foreign
             if not re.fullmatch(r"COS\d+", group.name)
         )
-        foreign = []  # libpqos leaves a folder for every class, used or not
+        # libpqos leaves a folder for every class, and those in use may be a running daemon's.
+        foreign = []
     capacity = Capacity(host, settings.pool)
     limit = max(host.group_limit - len(foreign), 0)
     found.facts.append(_summary(capacity, limit))
