@@ -114,7 +114,7 @@ class AdaptiveSection(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
 
     prune_percent: Percent = 5.0
     split_percent: Percent = 5.0
-    samples_per_split: Annotated[int, Meta(ge=1, le=100)] = 3
+    samples_per_split: Annotated[int, Meta(ge=1, le=100)] = 8
 
 
 class ModelExperiment(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

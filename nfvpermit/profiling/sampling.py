@@ -1,16 +1,19 @@
 """Which runs to measure for a model: Tomur's Algorithm 1, and two baselines. Only computes."""
 
 import heapq
+import math
 import random
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from enum import Enum
 from itertools import cycle, islice, product
+from statistics import fmean
 from typing import NamedTuple
 
 from nfvpermit.profiling.model_experiment import MAX_WORKERS, Load, ModelExperiment
 
-_MAX_PAIRS = 3
+_MAX_COMPARISONS = 3
+_HALTON_BASES = (2, 3, 5, 7, 11, 13)  # one for each of the antagonist's settings and attributes
 _SOLO_EVERY = 6
 _FULL_STRESS_POSITIONS = (0.0, 0.5, 1.0)
 _ACCELERATOR_POSITIONS = (0.0, 0.5, 1.0)
@@ -58,6 +61,8 @@ class Space:
         self._defaults = experiment.traffic.defaults()
         self._most_workers = min(len(experiment.memory.cpu_set()), MAX_WORKERS)
         self._random = random.Random(seed)
+        self._shifts = [self._random.random() for _ in _HALTON_BASES]
+        self._even_draws = 0
         self.varying = [name for name, span in self._ranges.items() if span.min < span.max]
 
     def traffic(self, positions: Mapping[str, float]) -> dict[str, int]:
@@ -74,17 +79,31 @@ class Space:
             round(memory.rate_mbyte_s.at(rate)),
         )
 
-    def draw(self, free: Collection[str], fixed: Mapping[str, float] = {}) -> Conditions:
-        """Random contention and random `free` attributes, with the `fixed` ones put in place."""
-        draw = self._random.random
-        positions = {name: draw() for name in free} | dict(fixed)
-        return Conditions(self.traffic(positions), self.stress(draw(), draw(), draw()))
+    def draw(self) -> Conditions:
+        """Random traffic under random contention."""
+        return self._conditions([self._random.random() for _ in _HALTON_BASES], {})
+
+    def draw_evenly(self, within: Mapping[str, tuple[float, float]]) -> Conditions:
+        """Like `draw`, but filling the gaps that earlier calls left, and `within` some bounds."""
+        self._even_draws += 1
+        shifted = zip(_HALTON_BASES, self._shifts, strict=True)
+        fractions = [(_halton(self._even_draws, base) + shift) % 1 for base, shift in shifted]
+        return self._conditions(fractions, within)
+
+    def _conditions(
+        self, fractions: Sequence[float], within: Mapping[str, tuple[float, float]]
+    ) -> Conditions:
+        buffer, rate, workers, *rest = fractions
+        positions = dict(zip(self.varying, rest, strict=False))
+        for name, (low, high) in within.items():
+            positions[name] = low + (high - low) * positions[name]
+        return Conditions(self.traffic(positions), self.stress(workers, buffer, rate))
 
 
 def random_runs(space: Space, quota: int) -> Iterator[Conditions]:
     """Random traffic under random contention, and now and then under none."""
     for index in range(quota):
-        drawn = space.draw(space.varying)
+        drawn = space.draw()
         yield drawn if index % _SOLO_EVERY else drawn._replace(stress=None)
 
 
@@ -106,7 +125,7 @@ def accelerator_runs(space: Space) -> Iterator[Conditions]:
         for place, load in product(places, (None, *loads)):
             yield Conditions(space.traffic(place), None, name, load)
         for load in islice(cycle(loads), _CO_RUNS_PER_ACCELERATOR):
-            yield space.draw(space.varying)._replace(accelerator=name, load=load)
+            yield space.draw()._replace(accelerator=name, load=load)
 
 
 def sample_adaptively(
@@ -123,6 +142,16 @@ class _QuotaSpent(Exception):
     pass
 
 
+class _Probe(NamedTuple):
+    """Throughput at one value of an attribute. Competitors move a cache's knee, so both count."""
+
+    alone: float
+    stressed: float
+
+    def change(self, other: "_Probe") -> float:
+        return max(abs(a - b) / max(a, b) for a, b in zip(self, other, strict=True))
+
+
 class _Adaptive:
     def __init__(self, space: Space, quota: int, run: Callable[[Conditions], float]) -> None:
         self.effects: dict[str, Effect] = {}
@@ -130,60 +159,61 @@ class _Adaptive:
         self._tuning = space.experiment.adaptive
         self._left = quota
         self._run = run
-        self._solo: dict[tuple[str, float], float] = {}  # by attribute and position
+        self._probes: dict[tuple[str, float], list[_Probe]] = {}  # by attribute and position
 
     def sample(self) -> None:
         for name in self._space.varying:
             self.effects[name] = self._effect(name)
-        kept = [name for name, effect in self.effects.items() if effect.kept]
         if not self._space.varying:
             self._measure(Conditions(self._space.traffic({})))
-        self._split_ranges(kept)
+        self._split_ranges([name for name, effect in self.effects.items() if effect.kept])
         while True:  # the paper would leave the rest of the quota unused
-            self._measure(self._space.draw(kept))
+            self._measure(self._space.draw_evenly({}))
 
     def _effect(self, name: str) -> Effect:
-        """A table that fits the cache alone may not fit beside others, so both are tried."""
+        """Compare the two ends of a range, and again while noise could decide the matter."""
         threshold = self._tuning.prune_percent / 100
-        self._solo[name, 0.0], self._solo[name, 1.0] = ends = self._ends(name, None)
-        change = _change(*ends)
-        if change < threshold:
-            change = max(change, _change(*self._ends(name, self._space.stress(1, 1, 1))))
+        for _ in range(_MAX_COMPARISONS):
+            self._probe(name, 0.0)
+            self._probe(name, 1.0)
+            change = self._change(name, 0.0, 1.0)
+            if not 0.8 * threshold < change < 2 * threshold:
+                break
         return Effect(change, change >= threshold)
 
-    def _ends(self, name: str, stress: Stress | None) -> tuple[float, float]:
-        """Throughput at both ends of a range, repeated while noise could decide the matter."""
-        threshold = self._tuning.prune_percent / 100
-        low = high = 0.0
-        for pairs in range(1, _MAX_PAIRS + 1):  # noqa: B007
-            low += self._measure(Conditions(self._space.traffic({name: 0.0}), stress))
-            high += self._measure(Conditions(self._space.traffic({name: 1.0}), stress))
-            if not 0.7 * threshold < _change(low, high) < 2 * threshold:
-                break
-        return low / pairs, high / pairs
-
     def _split_ranges(self, kept: Collection[str]) -> None:
-        """Halve the range over which throughput changes most, and sample at its middle."""
+        """Sample the steepest range under contention, halve it, and so on."""
         ranges: list[tuple[float, str, float, float]] = []
 
         def consider(name: str, low: float, high: float) -> None:
-            change = _change(self._solo[name, low], self._solo[name, high])
+            change = self._change(name, low, high)
             values = {self._space.traffic({name: at})[name] for at in (low, (low + high) / 2, high)}
             if change >= self._tuning.split_percent / 100 and len(values) == 3:
-                heapq.heappush(ranges, (-change, name, low, high))
+                # Width has a say, or one cliff would take the whole quota.
+                heapq.heappush(ranges, (-change * math.sqrt(high - low), name, low, high))
 
         for name in kept:
             consider(name, 0.0, 1.0)
         while ranges:
             _, name, low, high = heapq.heappop(ranges)
-            middle = (low + high) / 2
-            self._solo[name, middle] = self._measure(
-                Conditions(self._space.traffic({name: middle}))
-            )
             for _ in range(self._tuning.samples_per_split):
-                self._measure(self._space.draw(kept, {name: middle}))
+                self._measure(self._space.draw_evenly({name: (low, high)}))
+            middle = (low + high) / 2
+            self._probe(name, middle)
             consider(name, low, middle)
             consider(name, middle, high)
+
+    def _probe(self, name: str, position: float) -> None:
+        traffic = self._space.traffic({name: position})
+        alone = self._measure(Conditions(traffic))
+        stressed = self._measure(Conditions(traffic, self._space.stress(1, 1, 1)))
+        self._probes.setdefault((name, position), []).append(_Probe(alone, stressed))
+
+    def _change(self, name: str, low: float, high: float) -> float:
+        first, second = (
+            _Probe(*map(fmean, zip(*self._probes[name, at], strict=True))) for at in (low, high)
+        )
+        return first.change(second)
 
     def _measure(self, conditions: Conditions) -> float:
         if not self._left:
@@ -192,5 +222,6 @@ class _Adaptive:
         return self._run(conditions)
 
 
-def _change(first: float, second: float) -> float:
-    return abs(first - second) / max(first, second)
+def _halton(index: int, base: int) -> float:
+    """The digits of `index`, mirrored about the point: each lands in the widest gap so far."""
+    return (index % base + _halton(index // base, base)) / base if index else 0.0
