@@ -14,6 +14,7 @@ from nfvpermit._common.errors import InputError
 from nfvpermit.cli import _options, _output
 from nfvpermit.cli._profile_options import Restart, announce_resumption
 from nfvpermit.prediction._inputs import COUNTERS
+from nfvpermit.prediction._measurements import THROUGHPUT
 from nfvpermit.profiling import training_data
 from nfvpermit.profiling.bench import Bench, missing_counters
 from nfvpermit.profiling.journal import Readings, check_output, journal_beside, journalled
@@ -33,7 +34,7 @@ def model(
         int,
         typer.Option(
             metavar="N",
-            min=10,
+            min=15,
             max=training_data.MAX_MEMORY_RUNS,
             help="The memory model's runs, for adaptive and random sampling.",
         ),
@@ -123,7 +124,7 @@ def _measure(
 
         def run(conditions: Conditions) -> Readings:
             key = training_data.as_settings(conditions)
-            return journal.readings(key, lambda: bench.run(conditions))
+            return journal.readings(key, lambda: bench.run(conditions), needs=[THROUGHPUT])
 
         with _output.progress(f"Profiling {file.stem}") as report:
             data = training_data.collect(experiment, campaign, run, report)

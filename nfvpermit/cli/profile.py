@@ -1,6 +1,7 @@
 """`nfvpermit profile`: the experiments that measure a function."""
 
 from nfvpermit.cli._options import command_app
+from nfvpermit.cli._profile_cpu import cpu
 from nfvpermit.cli._profile_model import model
 from nfvpermit.cli._profile_table import table
 
@@ -14,3 +15,4 @@ app = command_app(
 )
 app.command()(table)
 app.command()(model)
+app.command()(cpu)

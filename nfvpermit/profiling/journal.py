@@ -7,10 +7,10 @@ order, and the journal answers those that it already holds.
 import json
 import os
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Final, Literal
 
 import msgspec
 
@@ -21,7 +21,7 @@ from nfvpermit.profiling.measure import Settings
 from nfvpermit.profiling.signals import unwinding_on_signals
 from nfvpermit_drivers.errors import DriverError
 
-VERSION = 1
+VERSION: Final = 1
 MAX_POINTS = 20_000
 _START_AFRESH = "add --restart to discard it"
 
@@ -54,24 +54,25 @@ class Journal:
     def __len__(self) -> int:
         return len(self._points)
 
-    def readings(self, settings: Settings, take: Callable[[], Readings]) -> Readings:
+    def readings(
+        self, settings: Settings, take: Callable[[], Readings], *, needs: Collection[str] = ()
+    ) -> Readings:
         """The next readings at these settings: an earlier run's, or else what `take` gives."""
         if earlier := self._unused.get(frozenset(settings.items())):
+            for name in set(needs) - earlier[0].keys():
+                raise InputError(f"{self.path}: a point has lost its {name}; {_START_AFRESH}")
             return earlier.popleft()
         if len(self._points) >= MAX_POINTS:
             raise InputError(f"{self.path}: the limit is {MAX_POINTS:,} points; measure fewer")
         readings = take()
         self._points.append(_Point(dict(settings), readings))
-        stored = _Stored(1, self._experiment, self._points)
+        stored = _Stored(VERSION, self._experiment, self._points)
         write_json(self.path, msgspec.to_builtins(stored), indent=None)
         return readings
 
     def value(self, settings: Settings, take: Callable[[], float]) -> float:
         """Like `readings`, for a point that is one number."""
-        readings = self.readings(settings, lambda: {"value": take()})
-        if "value" not in readings:
-            raise InputError(f"{self.path}: a point has lost its value; {_START_AFRESH}")
-        return readings["value"]
+        return self.readings(settings, lambda: {"value": take()}, needs=["value"])["value"]
 
     def _load(self) -> list[_Point]:
         try:

@@ -21,6 +21,7 @@ def plot_surface(path: Path, measured: Measured, *, on_mock: bool) -> None:
     """Draw the grid with its readings and choices, beside each resource's own curve."""
     throughput = f"Throughput ({measured.experiment.unit})"
     surface, top = measured.table.surface, measured.settings[-1]
+    ceiling = 1.08 * max(map(surface.mean, surface))
     with figure(path, width=12, height=6) as drawing:
         drawing.suptitle(measured.experiment.name + (" (on a mock host)" if on_mock else ""))
         panels = drawing.subplot_mosaic("GW;GP", width_ratios=[2.4, 1])
@@ -29,7 +30,7 @@ def plot_surface(path: Path, measured: Measured, *, on_mock: bool) -> None:
             edge = sorted(point for point in surface if point[1 - varied] == top[1 - varied])
             panel.plot([point[varied] for point in edge], list(map(surface.mean, edge)), "o-")
             held = f"{top.ways} ways" if varied else f"{top.percent}%"
-            panel.set(xlabel=f"{label}, at {held}", ylabel=throughput, ylim=(0, None))
+            panel.set(xlabel=f"{label}, at {held}", ylabel=throughput, ylim=(0, ceiling))
             panel.locator_params(axis="x", integer=True)
 
 
