@@ -244,7 +244,6 @@ def test_an_element_that_ends_and_comes_back(rig):
         ({"group": "/system.slice/a.service"}, "both in cgroup /system.slice/a.service"),
         ({"weight": None}, "has no cpu.weight; set CPUWeight=100"),
         ({"core": 8000}, "online"),
-        ({"cgroup": "/"}, "the top cgroup holds the whole host"),
     ],
 )
 def test_what_cannot_be_scheduled_is_reported_by_tick_and_by_check(rig, keys, problem):
@@ -253,6 +252,15 @@ def test_what_cannot_be_scheduled_is_reported_by_tick_and_by_check(rig, keys, pr
     assert problem in " ".join(host_problems(rig.settings(), rig.folder, rig.host.root))
     assert problem in rig.start()["b"].reason
     assert rig.scheduler.errors
+
+
+def test_a_process_serves_one_element_and_the_whole_host_none(rig):
+    rig.add("a")
+    rig.add("b", cgroup="/")
+    [problem] = host_problems(rig.settings(), rig.folder, rig.host.root)
+    assert "the top cgroup holds the whole host" in problem
+    assert "belongs to element a" in rig.start()["b"].reason
+    assert rig.cpus("b") == ALL_CPUS
 
 
 def test_a_host_without_the_controller(pair):
