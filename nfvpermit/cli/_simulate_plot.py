@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, TypeVar
 
 from nfvpermit._common.plots import figure
 from nfvpermit._common.text import printable
-from nfvpermit.cli._simulate_report import link_name
+from nfvpermit.cli._simulate_report import duration, link_name
 from nfvpermit.simulation import ChainResult, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 T = TypeVar("T")
 
@@ -34,8 +35,10 @@ def draw(path: Path, results: Mapping[str, Result]) -> None:
         for name, result in runs.items()
         for chain, found in result.chains.items()
     }
-    with figure(path, width=11, height=7) as drawing:
-        panels = drawing.subplot_mosaic([["requests", "summary"], ["hosts", "links"]])
+    with figure(path, width=12, height=7.5) as drawing:
+        panels = drawing.subplot_mosaic(
+            [["requests"] * 3, ["summary", "hosts", "links"]], width_ratios=[3, 2, 2]
+        )
         _requests(panels["requests"], _thinned(series, _MAX_LINES))
         _summary(panels["summary"], _thinned(series, _MAX_BARS))
         if len(runs) == 1:
@@ -69,13 +72,16 @@ def _requests(axes: Axes, series: dict[str, ChainResult]) -> None:
     for chain in series.values():
         every = len(chain.latencies_s) // _MAX_POINTS + 1
         lines += axes.plot(chain.arrivals_s[::every], chain.latencies_s[::every], ".", markersize=4)
-    axes.set(title="Latency of each request", xlabel="Arrival (s)", ylabel="Latency (s)")
+    axes.set(title="Latency of each request", xlabel="Arrival (s)", ylabel="Latency")
     if _is_wide(series):
         axes.set_yscale("log")
     else:
         axes.set_ylim(0, axes.get_ylim()[1] * 1.05)
+    _tick_in_time_units(axes.yaxis)
     labels = [_label(name) for name in series]
-    axes.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), markerscale=2)
+    axes.legend(
+        lines, labels, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=5, markerscale=2
+    )
 
 
 def _summary(axes: Axes, series: dict[str, ChainResult]) -> None:
@@ -88,10 +94,23 @@ def _summary(axes: Axes, series: dict[str, ChainResult]) -> None:
         for name, chain in series.items()
     ]
     axes.set_yticks(rows, labels)
-    axes.invert_yaxis()
-    axes.set(title="Mean and tail", xlabel="Latency (s)")
-    axes.set_xscale("log" if _is_wide(series) else "linear")
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    axes.set(title="Mean and tail")
+    axes.set_ylim(max(len(series), 3) - 0.5, -0.5)
+    if _is_wide(series):
+        axes.set_xscale("log")
+    else:
+        axes.locator_params(axis="x", nbins=4)
+    _tick_in_time_units(axes.xaxis)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.08), ncols=3)
+
+
+def _tick_in_time_units(axis: Axis) -> None:
+    def label(seconds: float, _position: float) -> str:
+        count, unit = duration(abs(seconds)).split()
+        return f"{float(count.replace(',', '')):g} {unit}" if seconds else "0"
+
+    axis.set_major_formatter(label)
+    axis.set_minor_formatter("")
 
 
 def _one_run(hosts: Axes, links: Axes, result: Result) -> None:

@@ -79,7 +79,16 @@ class Lane(Generic[Job]):
 
     def remove(self, job: Job) -> float:
         """Take a job out early, and return the work it has left."""
-        left = self.jobs.pop(job) - self._served - self.rate * (self._agenda.now - self._since)
+        return self._left_of(self.jobs.pop(job))
+
+    def remove_newest(self) -> tuple[Job, float]:
+        """Take out the job that came last, and return it with the work it has left."""
+        job, mark = self.jobs.popitem()
+        return job, self._left_of(mark)
+
+    def _left_of(self, mark: float) -> float:
+        """The work left to a job just removed. Its mark stays until stale ones are the most."""
+        left = mark - self._served - self.rate * (self._agenda.now - self._since)
         if len(self._marks) > 2 * len(self.jobs) + 16:
             self._marks[:] = (e for e in self._marks if self.jobs.get(e[2]) == e[0])
             heapify(self._marks)

@@ -28,7 +28,12 @@ class Balancer(Generic[Origin]):
     def __init__(self, cores: list[list[Pile[Origin]]], allowance: int) -> None:
         self.cores = cores
         self.allowance = allowance
-        self._loads = [sum([pile.count * pile.load for pile in core]) for core in cores]
+        self._loads = [0.0] * len(cores)
+        # No smaller excess can move anything, which spares most pairs a closer look.
+        self._least_load = min([p.load for piles in cores for p in piles]) * (1 - 1e-5)
+        for core, piles in enumerate(cores):
+            for pile in piles:
+                self._loads[core] += pile.count * pile.load
 
     def balance(self) -> None:
         """Even out each pair of cores, then the pairs, then give idle cores a thread."""
@@ -42,9 +47,9 @@ class Balancer(Generic[Origin]):
 
     def _balance_within(self, one: int, other: int) -> None:
         excess = (self._loads[one] - self._loads[other]) / 2
-        if excess > _ROUNDING:
+        if excess > self._least_load:
             self._shift(one, other, excess)
-        elif excess < -_ROUNDING:
+        elif -excess > self._least_load:
             self._shift(other, one, -excess)
 
     def _balance_between(self, pairs: list[range]) -> None:
@@ -59,9 +64,9 @@ class Balancer(Generic[Origin]):
         for core in range(len(loads)):
             own = core // 2
             pair, busiest = pairs[own], pairs[top]
-            if means[own] == means[top] or core != self._by_load(pair)[0]:
-                continue
             excess = (means[top] - means[own]) / (1 / len(busiest) + 1 / len(pair))
+            if excess < self._least_load or core != self._by_load(pair)[0]:
+                continue
             for source in self._by_load(busiest, sign=-1):
                 if self._shift(source, core, excess):
                     means[own], means[top] = mean_load(pair), mean_load(busiest)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import islice
 from math import log
 from typing import Generic
 
@@ -16,7 +15,7 @@ from nfvpermit.simulation._model import CORE_MILLICORES, CacheModel, Host, Servi
 COMPAT_SPEED = 1.024
 # Kubernetes gives all best-effort pods together the kernel's least weight.
 _BEST_EFFORT_CLAIM = 2.0
-_MIGRATIONS_PER_THREAD = 8
+_MIGRATIONS_PER_THREAD = 4
 _LEAST_CYCLES = 1e-6
 _LEAST_USAGE = 1e-6
 
@@ -82,7 +81,7 @@ class Machine(Generic[Job]):
         self._new: dict[ThreadKind[Job], list[Job]] = {}
         self._threads = self._migrations_left = 0
         self._in_use = self.changed_s = 0.0
-        self._is_settled = self._is_spread = True
+        self._is_settled = True
 
     def kind_of(self, thread: Thread, quota: Quota) -> ThreadKind[Job]:
         """What a thread costs on this host (Eq. 13, 18 and 19)."""
@@ -142,25 +141,19 @@ class Machine(Generic[Job]):
     def _settle(self) -> None:
         now = self.agenda.now
         self.used_millicore_s += self._in_use * (now - self.changed_s)
-        if not self._threads:  # an idle host remembers nothing
-            self._migrations_left, self._is_spread = 0, True
-        elif self._is_spread and 2 * self._threads <= len(self.cores) + 1:
-            self._seat_on_idle_cores()
-        else:
+        if self._threads > 1:
             self._balance()
-            self._is_spread = self._threads <= len(self.cores)
+        elif self._threads:
+            for kind, (job,) in self._new.items():
+                self._seat(kind, 0, job, 1.0)
+        else:  # an idle host remembers nothing
+            self._migrations_left = 0
         self._new.clear()
         in_use = 0.0
         for lanes in self.cores:
             if lanes:
                 in_use += self._share(lanes)
         self._in_use, self.changed_s, self._is_settled = in_use, now, True
-
-    def _seat_on_idle_cores(self) -> None:
-        """With cores to spare, balancing would end with a core for each thread anyway."""
-        for kind, jobs in self._new.items():
-            for job in jobs:
-                self._seat(kind, self.cores.index([]), job, 1.0)
 
     def _balance(self) -> None:
         """New threads start on core 0. The load of the others is the share they last had."""
@@ -196,7 +189,7 @@ class Machine(Generic[Job]):
         if pile.is_new:
             return [(self._new[kind].pop(), 1.0) for _ in range(pile.count)]
         lane = kind.lanes[core]
-        threads = [(job, lane.remove(job)) for job in list(islice(reversed(lane.jobs), pile.count))]
+        threads = [lane.remove_newest() for _ in range(pile.count)]
         if not lane.jobs:
             self.cores[core].remove(lane)
         return threads

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import NamedTuple
 
 from nfvpermit.simulation._engine import Engine, Hop, Source
@@ -10,7 +9,7 @@ from nfvpermit.simulation._model import CORE_MILLICORES
 
 _FULL = 1 + 1e-6
 _LEAST_BATCHES_FOR_A_TREND = 12
-_GROWTH_PER_QUARTER = 1.1
+_GROWTH = 1.5
 
 
 class _Resource(NamedTuple):
@@ -63,11 +62,20 @@ def _costs(hop: Hop) -> Iterator[tuple[_Resource, float]]:
 def _keeps_slowing(source: Source) -> bool:
     """Catches what the sums miss, such as threads that slow each other through the cache.
 
-    The last quarter is left out: it ends in an emptying system.
+    A chain that is merely long also fills up at first, but its latency stays the same.
     """
-    latencies = [latency for latency in source.latencies_s if latency is not None]
-    size = len(latencies) // 4
-    if source.batches < _LEAST_BATCHES_FOR_A_TREND or not size:
-        return False
-    sums = [sum(latencies[quarter * size : (quarter + 1) * size]) for quarter in range(3)]
-    return all(later > earlier * _GROWTH_PER_QUARTER for earlier, later in pairwise(sums))
+    chain = source.chain
+    latencies = [latency or 0.0 for latency in source.latencies_s]
+
+    def backlog_after(batches: int) -> int:
+        return sum(
+            latency > (batches - number // chain.batch) * chain.interval_s
+            for number, latency in enumerate(latencies[: batches * chain.batch])
+        )
+
+    return (
+        source.batches >= _LEAST_BATCHES_FOR_A_TREND
+        and latencies[len(latencies) // 2] > _GROWTH * latencies[0] > 0
+        and backlog_after(source.batches)
+        > _GROWTH * backlog_after(source.batches // 2) + chain.batch
+    )

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from math import inf
 from typing import NamedTuple
 
@@ -19,8 +20,7 @@ _NUMBER = re.compile(r"\d+([.,]\d+)?([eE][+-]?\d+)?", re.ASCII)
 _UNCOUNTED = ("<not counted>", "<not supported>")
 _UNITS = ("", "msec", "ns", "us")
 _THREAD = re.compile(r".*-\d+")
-_EVENT = re.compile(r"(?:(\w+)/)?([A-Za-z][\w.-]*)(?::\w*)?(?:/\w*)?")
-_DECIMAL_COMMA = re.compile(r"\d,\d\d,msec,")
+_EVENT = re.compile(r"(?:\w+/)?([A-Za-z][\w.-]*)(?::\w*)?(?:/\w*)?")
 
 
 class PerfProfile(NamedTuple):
@@ -90,46 +90,40 @@ def _thread(events: dict[str, float], requests: int, penalty: float) -> Thread:
 
 def _read_counts(path: StrPath) -> dict[str, dict[str, float]]:
     """Each thread's events, summed over intervals, CPUs and the core types of a hybrid CPU."""
-    text = read_text(path, max_bytes=MAX_PERF_BYTES)
-    separator = max(",;\t", key=lambda mark: text.count(mark) * (1 if mark == "," else 3))
-    counts: dict[str, dict[str, float]] = defaultdict(dict)
-    spellings: dict[tuple[str, str], str] = {}
+    whole: dict[str, dict[str, float]] = defaultdict(dict)
+    parts: dict[str, dict[str, float]] = defaultdict(dict)  # such as cycles:u and cycles:k
     problems = []
-    for number, line in enumerate(text.split("\n"), start=1):
-        if line.lstrip().startswith("#"):
+    for number, before, count, spelling in _records(read_text(path, max_bytes=MAX_PERF_BYTES)):
+        if count in _UNCOUNTED or not (match := _EVENT.fullmatch(spelling)):
             continue
-        if separator == "," and _DECIMAL_COMMA.search(line):
-            continue  # a clock in a locale with decimal commas; the counts are whole numbers
-        cells = [cell.strip(' "\u00a0') for cell in line.split(separator)]
-        if (at := _index_of_count(cells)) is None or "summary" in cells[:at]:
-            continue  # a derived metric, or the measured program's own output
-        if cells[at] in _UNCOUNTED or not (match := _EVENT.fullmatch(cells[at + 2])):
-            continue
-        event = _ALIASES.get(match[2].lower(), match[2].lower())
-        value = float(cells[at].replace(",", ".")) if _NUMBER.fullmatch(cells[at]) else inf
+        value = float(count.replace(",", ".")) if _NUMBER.fullmatch(count) else inf
         if value > 1e18:
-            problems.append(
-                f"{path}: line {number}: {quoted(cells[at])} is not a count; record again"
-            )
-        elif _is_repeat(spellings, match[1] or "", event, cells[at + 2]):
-            continue
-        events = counts[_thread_id(cells[:at])]
+            problems.append(f"{path}: line {number}: {quoted(count)} is not a count; record again")
+        event = _ALIASES.get(match[1].lower(), match[1].lower())
+        events = (parts if ":" in spelling else whole)[_thread_id(before)]
         events[event] = events.get(event, 0) + value
     if problems:
         raise InputError(*problems)
-    return counts
+    return {thread: parts[thread] | whole[thread] for thread in whole | parts}
+
+
+def _records(text: str) -> Iterator[tuple[int, list[str], str, str]]:
+    """For each count: its line, the cells before it, the count itself and its event."""
+    # Where the decimal mark is a comma, commas can outnumber the real separator.
+    separator = max(",;\t", key=lambda mark: text.count(mark) * (1 if mark == "," else 3))
+    for number, line in enumerate(text.split("\n"), start=1):
+        cells = [cell.strip(' "\u00a0') for cell in line.split(separator)]
+        if not line.lstrip().startswith("#") and cells[0] != "summary":
+            # Derived metrics, and the measured program's own output, have no count.
+            at = _index_of_count(cells)
+            if at is not None:
+                yield number, cells[:at], cells[at], cells[at + 2]
 
 
 def _thread_id(before_count: list[str]) -> str:
     """The id in the `name-id` of --per-thread. Without that, everything is one thread."""
     name = before_count[-1] if before_count else ""
     return name.rpartition("-")[2] if _THREAD.fullmatch(name) else ""
-
-
-def _is_repeat(spellings: dict[tuple[str, str], str], unit: str, event: str, spelling: str) -> bool:
-    """`cycles:u` and `cycles:k` add up, but neither adds to a plain `cycles` seen before them."""
-    first = spellings.setdefault((unit, event), spelling)
-    return first != spelling and not (":" in first and ":" in spelling)
 
 
 def _index_of_count(cells: list[str]) -> int | None:

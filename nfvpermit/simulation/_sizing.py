@@ -1,6 +1,6 @@
 """The smallest CPU limits that meet a latency target, found by simulating candidates."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from heapq import heappop, heappush
 from math import inf
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from nfvpermit.simulation._results import ChainResult
 from nfvpermit.simulation._run import checked_plan, run_plan
 
 MAX_SIZED_SERVICES = 32
+MAX_CLIMB_SIMULATIONS = 2_000
 
 _WORTHWHILE = 1 - 1e-4
 _Steps = tuple[int, ...]  # each service's limit, in steps
@@ -163,7 +164,7 @@ class _Search:
         steps = (1,) * len(self._replicas)
         while self.outcome(steps) > goal and self._plan(doubled := tuple(2 * n for n in steps)):
             steps = doubled
-        while goal < self.outcome(steps) < _NOT_PLACED:
+        while goal < self.outcome(steps) < _NOT_PLACED and self.simulations < MAX_CLIMB_SIMULATIONS:
             # The hosts are full, so free what does no good before raising each limit alone.
             now = self.outcome(steps)
             bar = _Outcome(now.is_strained, now.latency_s * _WORTHWHILE)
@@ -189,11 +190,16 @@ class _Search:
             stride //= 2
         return self._trim(best, goal)
 
-    def _raises(self, steps: _Steps) -> list[_Steps]:
-        """Each limit, and all at once, raised by every power of two up to the largest limit."""
-        strides = [1 << power for power in range(max(steps).bit_length() + 1)]
-        groups: list[Sequence[int]] = [self._every, *([service] for service in self._every)]
-        return [_moved(steps, group, stride) for stride in strides for group in groups]
+    def _raises(self, steps: _Steps) -> Iterator[_Steps]:
+        """By each power of two: all limits, each alone, and each at the cost of the least hurt."""
+        for stride in (1 << power for power in range(max(steps).bit_length() + 1)):
+            yield _moved(steps, self._every, stride)
+            cuts = [_moved(steps, [service], -stride) for service in self._every]
+            giver = cuts.index(min(cuts, key=self.outcome))
+            for service in self._every:
+                yield _moved(steps, [service], stride)
+                freed = stride * self._replicas[giver] // self._replicas[service]
+                yield _moved(cuts[giver], [service], freed)
 
     def _lower_greedily(self, steps: _Steps, stride: int, goal: _Outcome) -> _Steps:
         """Harm grows as limits fall, so only the least harmful cut is tried again each time."""
