@@ -1,0 +1,133 @@
+"""The simulator: CPU and memory, growth with duration, and error against references."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from statistics import fmean, median
+
+from msgspec.structs import replace
+
+from benchmarks.report import figure, heading
+from nfvpermit.simulation import Call, Chain, Host, load_scenarios, simulate
+from nfvpermit.simulation._engine import Engine
+from nfvpermit.simulation._run import checked_plan
+from tests.support.needs import REPO
+from tests.support.simulation import chain_of, scenario_of, service_of
+
+DATA = REPO.parent / "shared" / "data" / "perfsim"
+LARGE = DATA / "cases" / "large_100services.json"
+# A child starts with its parent's peak memory, so a small process does the launching.
+LAUNCHER = """
+import os, subprocess, sys
+child = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+_, status, usage = os.wait4(child.pid, 0)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
+
+
+def main():
+    growth_with_duration()
+    if not DATA.is_dir():
+        print("\nSkipped large_100services and both errors: they need ../shared/data/perfsim.")
+        return
+    large_chain()
+    error_against_the_original()
+    error_against_the_cluster()
+
+
+def cpu_seconds(work, repeats=3):
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        work()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def every_event(scenario):
+    """The event loop alone, with no repeating stretch skipped."""
+    plan = checked_plan(scenario)
+    return lambda: Engine(plan, compat=True).agenda.run()
+
+
+def workloads(seconds):
+    """Ten requests a second, each 0.2 s of work: twice what a core or a link can do."""
+    alone = {"c": chain_of("a", interval_s=0.1, duration_s=seconds)}
+    call = Call(source=("a", "f"), target=("b", "f"), size_bytes=2e8)
+    sending = {"c": replace(alone["c"], calls=[call])}
+    visitor = Chain(entry=("b", "f"), interval_s=0.13, duration_s=seconds)
+    return {
+        "no overload": scenario_of({"a": service_of(0.2)}, alone, cores=4),
+        "overloaded CPU limit": scenario_of({"a": service_of(0.2, limit=500)}, alone, cores=4),
+        "overloaded cores": scenario_of({"a": service_of(0.8)}, alone, cores=4),
+        "overloaded link": scenario_of(
+            {"a": service_of(0.01), "b": service_of(0.01)}, sending, hosts=2
+        ),
+        "a backlog beside short threads": scenario_of(
+            {"a": service_of(0.2, limit=500), "b": service_of(0.05)},
+            {**alone, "d": visitor},
+            cores=4,
+        ),
+    }
+
+
+def growth_with_duration():
+    heading("Simulation: ten times the duration (1,000 and 10,000 arrivals)")
+    short, long = workloads(100), workloads(1000)
+    for name in short:
+        base = median(cpu_seconds(every_event(short[name]), 1) for _ in range(7))
+        figure(name, cpu_seconds(every_event(long[name]), 2) / base, "x", at_most=12)
+    wide = replace(short["overloaded cores"], hosts={"h1": Host(cores=64, clock_hz=2e8)})
+    figure("a request on a busy 64-core host", cpu_seconds(every_event(wide), 1) * 1e3, "us")
+
+
+def large_chain():
+    heading("Simulation: large_100services (the original takes 14.6 s and 263 MiB)")
+    command = [sys.executable, "-m", "nfvpermit", "simulate", os.fspath(LARGE), "--compat"]
+    launch = [sys.executable, "-S", "-c", LAUNCHER, *command]
+    runs = [list(map(float, subprocess.check_output(launch).split())) for _ in range(5)]
+    figure("the whole command, CPU", median(cpu for cpu, _ in runs), "s", at_most=0.7)
+    figure("the whole command, memory", max(mib for _, mib in runs), "MiB", at_most=60)
+    [scenario] = load_scenarios(LARGE).values()
+    figure("simulate() alone", cpu_seconds(lambda: simulate(scenario, compat=True)), "s")
+    figure("all 60 requests event by event, none skipped", cpu_seconds(every_event(scenario)), "s")
+
+
+def mean_latencies(path, *, compat):
+    [scenario] = load_scenarios(path).values()
+    return {name: c.mean_latency_s for name, c in simulate(scenario, compat=compat).chains.items()}
+
+
+def error_against_the_original():
+    heading("Simulation: --compat against the original's answers")
+    errors = {}
+    for path in sorted((DATA / "cases").glob("*.expected.json")):
+        name = path.name.removesuffix(".expected.json")
+        if expected := json.loads(path.read_text()).get("chains"):
+            ours = mean_latencies(path.with_name(f"{name}.json"), compat=True)
+            errors[name] = max(abs(ours[c] / expected[c]["mean_latency_s"] - 1) for c in expected)
+    worst = max(errors, key=errors.get)
+    figure(f"worst of {len(errors)} cases, {worst}", 100 * errors[worst], "%", at_most=2)
+    figure("cases within 0.001%", sum(error < 1e-5 for error in errors.values()))
+
+
+def error_against_the_cluster():
+    heading("Simulation: against the PerfSim paper's Kubernetes cluster")
+    ours, theirs = [], []
+    for name, group in json.loads((DATA / "cluster" / "index.json").read_text()).items():
+        paths = [DATA / "cluster" / file for file in group["files"]]
+        mean = fmean(mean_latencies(path, compat=False)["c"] for path in paths)
+        ours.append(100 * (mean / group["actual_s"] - 1))
+        theirs.append(100 * (group["paper_perfsim_s"] / group["actual_s"] - 1))
+        label = f"{name}: {mean:.4g} s for {group['actual_s']} s (published {theirs[-1]:+.1f}%)"
+        figure(label, ours[-1], "%")
+    published = fmean(map(abs, theirs))
+    figure("mean absolute error of the published simulator", published, "%")
+    figure("mean absolute error", fmean(map(abs, ours)), "%", at_most=round(published, 1))
+
+
+if __name__ == "__main__":
+    main()
