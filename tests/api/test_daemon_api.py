@@ -131,7 +131,7 @@ def test_the_manual_names_every_operation_and_field(daemon):
     for model in replies[3]["result"]["models"]:
         model["trained_on"].clear()  # keyed by the model's own inputs
     unseen = (Function, Outlook, ElementStatus, ForeignGroupStatus)  # this daemon has none
-    assert not {field for struct in unseen for field in struct.__struct_fields__} - named
+    assert {field for struct in unseen for field in struct.__struct_fields__} - named == set()
     assert {*info["operations"], *keys_in(requests), *keys_in(replies)} - named == set()
     assert not [kind for kind in info["event_kinds"] if f"`{kind}`" not in MANUAL.read_text()]
 
