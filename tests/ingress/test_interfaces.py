@@ -13,8 +13,7 @@ from tests.support.network import Network, peer_of
 
 @pytest.fixture
 def network():
-    with Network() as network:
-        network.add_pair("fw", "nat")
+    with Network("fw", "nat") as network:
         yield network
 
 

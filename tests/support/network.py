@@ -1,7 +1,6 @@
 """Real packets between veth pairs, inside a network namespace of the test's own.
 
-with Network() as network:
-    network.add_pair("fw")  # ingress = { interface = "fw", netns = network.name }
+with Network("fw") as network:  # ingress = { interface = "fw", netns = network.name }
     with network.traffic("fw", gbps=0.02) as traffic:
         traffic.set_rate(0.05)
 """
@@ -29,14 +28,16 @@ _LOCAL_EXPERIMENTAL_ETHERTYPE = b"\x88\xb5"
 class Network:
     """A named namespace with no way out. Both ends of every pair are inside it."""
 
-    def __init__(self):
+    def __init__(self, *pairs):
         need_root()
+        self._pairs = pairs
         self._ip = need_program("ip", "iproute2")
         self.name = f"nfvpermit-test-{os.urandom(4).hex()}"
         self.path = Path("/run/netns", self.name)
 
     def __enter__(self):
         self.create()
+        self.add_pair(*self._pairs)
         return self
 
     def __exit__(self, *_):

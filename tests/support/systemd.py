@@ -4,6 +4,7 @@ It has its own mounts, processes, network and cgroup, so the machine's manager n
 """
 
 import os
+import signal
 import subprocess
 import sys
 from contextlib import contextmanager, suppress
@@ -81,7 +82,7 @@ class Manager:
 
     def spawn(self, *command):
         """Start a program there, which ends with the machine, and give its pid as seen there."""
-        announced = ("sh", "-c", 'echo $$; exec "$@" >/dev/console 2>&1', "sh", *command)
+        announced = ("sh", "-c", 'echo $$; exec "$@" >>/dev/console 2>&1', "sh", *command)
         child = subprocess.Popen(
             self._entering(announced), env=_ENVIRONMENT, stdout=subprocess.PIPE
         )
@@ -103,12 +104,13 @@ class Manager:
     def mount_mock(self, host):
         """Put a mock host's resctrl and CPUs at their real paths, and give the mock's pid."""
         need_fuse()
-        self.path("/sys/fs/resctrl").mkdir()
-        self.path("/run/mock").mkdir()
-        pid = self.spawn("/usr/local/bin/nfvpermit", "mock", "/run/mock", "--host", host)
-        wait_for(self.path("/run/mock/sys/fs/resctrl/schemata").exists, "the mock", timeout=60)
+        root = f"/run/mock{len(self._children)}"
+        self.path(root).mkdir()
+        self.path("/sys/fs/resctrl").mkdir(exist_ok=True)
+        pid = self.spawn("/usr/local/bin/nfvpermit", "mock", root, "--host", host)
+        wait_for(self.path(f"{root}/sys/fs/resctrl/schemata").exists, "the mock", timeout=60)
         for folder in ("/sys/fs/resctrl", "/sys/devices/system/cpu"):
-            self.run("mount", "--bind", f"/run/mock{folder}", folder)
+            self.run("mount", "--bind", root + folder, folder)
         return pid
 
     def status(self):
@@ -117,12 +119,13 @@ class Manager:
             return client.status()
 
     def logs(self):
-        """What the manager and the service have said."""
+        """What the service and the spawned programs have said."""
         service = self.path("/run/service.log")
         return self._console.read_text() + (service.read_text() if service.exists() else "")
 
     def reap(self):
         for child in self._children:
+            child.send_signal(signal.SIGCONT)  # nsenter stops itself when its program is stopped
             child.wait()
 
     def _entering(self, command):
@@ -130,11 +133,18 @@ class Manager:
         return ["nsenter", "--target", str(self._pid), *spaces, *map(str, command)]
 
 
+def need_systemd():
+    banner = subprocess.check_output([need_program("systemctl", "systemd"), "--version"], text=True)
+    need(int(banner.split()[1]) >= 252, "systemd 252 or later")
+
+
 @contextmanager
 def separate_manager(folder):
     """A manager that knows the shipped units and has started none."""
     need_root()
-    need_program("systemctl", "systemd")
+    need_systemd()
+    overlay = subprocess.run(["unshare", "--mount", "grep", "-q", "overlay", "/proc/filesystems"])
+    need(overlay.returncode == 0, "mount namespaces and overlayfs")
     need_program("ip", "iproute2")
     console = folder / "console.log"
     console.touch()

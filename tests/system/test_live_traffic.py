@@ -22,8 +22,7 @@ LOW, MIDDLE, HIGH = (0.002, (1, 10)), (0.01, (2, 20)), (0.04, (4, 40))
 
 @pytest.fixture
 def network():
-    with Network() as network:
-        network.add_pair("fw", "nat")
+    with Network("fw", "nat") as network:
         yield network
 
 

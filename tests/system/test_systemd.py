@@ -13,7 +13,8 @@ import pytest
 
 from tests.support.dpdk import FakeTelemetry
 from tests.support.needs import REPO, need_program
-from tests.support.systemd import CONFIG, UNIT, separate_manager
+from tests.support.pqos_rig import need_pqos
+from tests.support.systemd import CONFIG, UNIT, need_systemd, separate_manager
 from tests.support.waiting import wait_for
 
 NOBODY = 65534
@@ -46,6 +47,7 @@ def other_users_process(manager):
 
 
 def analyze(*arguments):
+    need_systemd()
     command = [need_program("systemd-analyze", "systemd"), *arguments]
     done = subprocess.run(command, capture_output=True, text=True)
     return done.returncode, done.stdout + done.stderr
@@ -72,7 +74,8 @@ def test_systemd_starts_reloads_revives_and_stops_the_daemon(manager):
     mock = manager.mount_mock("xeon-11way")
     as_found = manager.path("/sys/fs/resctrl/schemata").read_text()
     manager.write(CONFIG, FIREWALL)
-    manager.drop_in("watchdog.conf", "[Service]\nWatchdogSec=4\n")
+    note_result = "ExecStopPost=+/bin/sh -c 'echo $SERVICE_RESULT >> /run/results'"
+    manager.drop_in("watchdog.conf", f"[Service]\nWatchdogSec=3\n{note_result}\n")
     manager.systemctl("start", UNIT)
     assert groups(manager) == ["nfvpermit-fw"]  # so it was ready only after its first tick
     assert manager.show("StatusText").endswith("of 1 VNFs guaranteed")
@@ -86,12 +89,12 @@ def test_systemd_starts_reloads_revives_and_stops_the_daemon(manager):
     assert "did you mean 'interval'" in manager.logs()
     assert len(manager.status()["vnfs"]) == 2
     manager.write(CONFIG, FIREWALL + NAT)
-    wait_for(lambda: manager.status()["tick"] > 45, "a watchdog period to pass")
+    wait_for(lambda: manager.status()["tick"] > 35, "a watchdog period to pass")
     assert (manager.show("MainPID"), manager.show("ActiveState")) == (first_pid, "active")
 
     manager.run("kill", "-STOP", mock)  # the loop hangs in its next read, and the process lives
     try:
-        wait_for(lambda: "Watchdog timeout" in manager.logs(), "the watchdog")
+        wait_for(lambda: manager.show("SubState") != "running", "the watchdog")
     finally:
         manager.run("kill", "-CONT", mock)
     assert groups(manager) == ["nfvpermit-fw", "nfvpermit-nat"]
@@ -100,12 +103,12 @@ def test_systemd_starts_reloads_revives_and_stops_the_daemon(manager):
     assert manager.show("MainPID") != first_pid
 
     manager.systemctl("stop", UNIT)
-    assert manager.show("Result") == "success"
+    assert manager.path("/run/results").read_text().split() == ["watchdog", "success"]
     assert groups(manager) == []
     assert manager.path("/sys/fs/resctrl/schemata").read_text() == as_found
 
 
-def test_the_sandbox_lets_the_daemon_reach_other_users_vnfs(manager):
+def test_the_sandbox_lets_the_daemon_do_its_job(manager):
     manager.mount_mock("xeon-11way")
     pid = other_users_process(manager)
     private = manager.path("/run/dpdk/router")
@@ -149,6 +152,23 @@ def test_the_sandbox_lets_the_daemon_reach_other_users_vnfs(manager):
         "exec 3<>/dev/tcp/127.0.0.1/9999; printf 'GET /metrics HTTP/1.0\\r\\n\\r\\n' >&3; cat <&3"
     )
     assert 'vnf="router"' in manager.run("bash", "-c", fetch).stdout
+
+    manager.run("umount", "--lazy", "/sys/fs/resctrl")
+    manager.mount_mock("xeon-11way")
+    wait_for(lambda: len(groups(manager)) == 2, "a remounted resctrl to be programmed")
+
+
+def test_real_libpqos_works_in_the_sandbox(manager):
+    need_pqos()
+    manager.mount_mock("xeon-11way")
+    manager.write("/run/filesystems", "nodev\tresctrl\n")
+    manager.write("/run/cpuinfo", "processor\t: 0\nflags\t\t: fpu cqm cqm_llc cat_l3 mba\n")
+    fakes = "/run/filesystems:/proc/filesystems /run/cpuinfo:/proc/cpuinfo"
+    manager.drop_in("rdt.conf", f"[Service]\nBindReadOnlyPaths={fakes}\n")
+    manager.write(CONFIG, 'backend = "pqos"\n' + FIREWALL)
+    manager.systemctl("start", UNIT)
+    classes = manager.path("/sys/fs/resctrl").glob("COS*/cpus_list")
+    assert [path.read_text() for path in classes].count("2\n") == 1
 
 
 def test_what_the_sandbox_allows_with_and_without_the_drop_in_for_chain_elements(manager):
