@@ -121,6 +121,8 @@ class Telemetry:
             reason = "does not answer; see whether the application is stopped or hung"
         elif code == errno.ENOENT:
             reason = "does not exist; start the application, and check its --file-prefix"
+            if self._path.is_relative_to("/tmp"):
+                reason += "; a systemd service with PrivateTmp cannot see the host's /tmp"
         elif code == errno.ECONNREFUSED:
             reason = "has no listener; start the application again"
         elif isinstance(error, EOFError | ConnectionError):
