@@ -59,8 +59,13 @@ def place_functions(
             known = with_bundled([*(models or ()), *(file.parent / m for m in arrivals.models)])
             spares = spare_nics(arrivals, known, file)
         advance = stack.enter_context(progress("Placing"))
-        functions = arrivals.functions()
-        plans = {each: place(functions, each, nics, spares, advance) for each in Strategy}
+        functions, headroom = arrivals.functions(), arrivals.headroom_percent
+        plans = {
+            each: place(
+                functions, each, nics, spares, headroom_percent=headroom, on_progress=advance
+            )
+            for each in Strategy
+        }
     plan = plans[strategy]
     if as_json:
         show_json(

@@ -50,7 +50,7 @@ class Accelerator(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
         line = (
             self.base_ms + self.per_mtbr_ms * traffic.mtbr + self.per_byte_ms * traffic.packet_size
         )
-        return min(line, 1e9) if line > self.least_ms else self.least_ms
+        return min(max(line, self.least_ms), 1 / MIN_KPPS)
 
 
 def share_kpps(queues: int, service_ms: float, others: Sequence[Demand]) -> float:

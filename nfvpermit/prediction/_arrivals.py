@@ -38,6 +38,7 @@ class Arrivals(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     models: ModelFiles = ()
     cores: Cores = 8
     nics: Annotated[int, Meta(ge=1, le=10**9)] | None = None
+    headroom_percent: Annotated[float, Meta(ge=0, le=100)] | None = None
     function: Annotated[tuple[Arrival, ...], Meta(min_length=1, max_length=MAX_ARRIVALS)]
 
     def functions(self) -> list[Function]:

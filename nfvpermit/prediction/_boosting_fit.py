@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, Self, cast
 
 import numpy as np
+from sklearn import config_context
 from sklearn.ensemble import GradientBoostingRegressor
 
 from nfvpermit.prediction._memory import Forest, Input, Split
@@ -23,7 +24,9 @@ class BoostingRegressor:
 
     def fit(self, columns: Columns, target: Array) -> Self:
         """Fit to one array for each input."""
-        self._fitted.fit(self._matrix(columns), target)
+        # Checking the same arguments again for each tree would take longer than growing it.
+        with config_context(skip_parameter_validation=True, assume_finite=True):
+            self._fitted.fit(self._matrix(columns), target)
         return self
 
     def predict(self, columns: Columns) -> Array:

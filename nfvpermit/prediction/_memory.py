@@ -4,7 +4,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
-from typing import Annotated, Literal
+from typing import Annotated, Literal, final
 
 from msgspec import Meta, Struct
 
@@ -120,6 +120,7 @@ class Surface(Struct, frozen=True, forbid_unknown_fields=True, tag_field="form",
         return alone * math.exp(-max(0.0, min(slowdown, _MAX_EXPONENT)))
 
 
+@final
 class Split(Struct, frozen=True, forbid_unknown_fields=True, gc=False):
     """A node of a regression tree. A number in place of a node is a leaf."""
 
@@ -147,7 +148,7 @@ class Forest(Struct, frozen=True, forbid_unknown_fields=True, tag_field="form", 
         """The value under the counters in `values`. Trees have no use for `alone`."""
         total = self.level
         for node in self.trees:
-            while isinstance(node, Split):
+            while type(node) is Split:  # much faster than isinstance on a leaf
                 node = node.then if values[node.input] <= node.at_most else node.otherwise
             total += node
         return max(MIN_KPPS, min(total, MAX_KPPS))

@@ -36,15 +36,24 @@ class Function(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
 
 
 class Outlook(Struct, frozen=True):
-    """What one function would get on a NIC, and whether that is within its SLA."""
+    """What one function would get on a NIC, and whether that is within its SLA.
+
+    `error_percent` is its model's cross-validated error.
+    """
 
     name: str
     throughput_kpps: float
     drop_percent: float
     max_drop_percent: float | None
     within_sla: bool
+    error_percent: float
     bottleneck: str
     warnings: list[str]
+
+    def has_headroom(self, percent: float | None) -> bool:
+        """Whether the SLA would hold with so many more points of drop; by default, the error."""
+        worse = self.drop_percent + (self.error_percent if percent is None else percent)
+        return self.max_drop_percent is None or min(worse, 100) <= self.max_drop_percent
 
 
 class Tenant(NamedTuple):
@@ -95,6 +104,7 @@ def outlooks(tenants: Sequence[Tenant]) -> Iterator[Outlook]:
                 answer.drop_percent,
                 sla,
                 sla is None or answer.drop_percent <= sla,
+                model.memory.cross_validated_mape_percent,
                 answer.bottleneck,
                 answer.warnings,
             )

@@ -55,8 +55,9 @@ class _Bin:
     def is_empty(self) -> bool:
         return not (self.nic.residents or self.placed)
 
-    def keeps_slas_with(self, function: Function) -> bool:
-        return all(outlook.within_sla for outlook in self.nic.judge([*self.placed, function]))
+    def keeps_slas_with(self, function: Function, headroom_percent: float | None) -> bool:
+        outlooks = self.nic.judge([*self.placed, function])
+        return self.is_empty() or all(each.has_headroom(headroom_percent) for each in outlooks)
 
 
 def place(
@@ -64,19 +65,24 @@ def place(
     strategy: Strategy,
     nics: Sequence[Nic],
     spares: Iterable[Nic] = (),
+    *,
+    headroom_percent: float | None = None,
     on_progress: Callable[[float, float], None] = lambda done, total: None,
 ) -> Plan:
-    """Place on `nics`, and take the next of `spares` whenever none of those will do."""
+    """Place on `nics`, and take the next of `spares` whenever none of those will do.
+
+    Packing picks out the very predictions that are too hopeful, hence the headroom.
+    """
     bins = [_Bin(nic) for nic in nics]
     open_bins, unused = list(bins), iter(spares)
     placement, unplaced = {}, []
     for done, function in enumerate(functions):
         on_progress(done, len(functions))
-        chosen = _choose(strategy, function, open_bins)
+        chosen = _choose(strategy, function, open_bins, headroom_percent)
         if chosen is None and (spare := next(unused, None)):
             bins.append(_Bin(spare))
             open_bins = [*open_bins[-(len(nics) + MAX_OPEN_NICS) :], bins[-1]]
-            chosen = _choose(strategy, function, bins[-1:])
+            chosen = _choose(strategy, function, bins[-1:], headroom_percent)
         if chosen is None:
             unplaced.append(function.name)
             continue
@@ -94,7 +100,9 @@ def place(
     return Plan(len(plans), violations, placement, unplaced, plans)
 
 
-def _choose(strategy: Strategy, function: Function, bins: Sequence[_Bin]) -> _Bin | None:
+def _choose(
+    strategy: Strategy, function: Function, bins: Sequence[_Bin], headroom_percent: float | None
+) -> _Bin | None:
     roomy = [b for b in bins if b.free_cores >= function.cores]
     match strategy:
         case Strategy.MONOPOLISE:
@@ -103,4 +111,4 @@ def _choose(strategy: Strategy, function: Function, bins: Sequence[_Bin]) -> _Bi
             return max(roomy, key=lambda b: b.free_cores, default=None)
         case Strategy.CONTENTION_AWARE:
             roomy.sort(key=lambda b: (b.is_empty(), b.free_cores))
-            return next((b for b in roomy if b.keeps_slas_with(function)), None)
+            return next((b for b in roomy if b.keeps_slas_with(function, headroom_percent)), None)

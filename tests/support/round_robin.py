@@ -12,12 +12,12 @@ class User(NamedTuple):
 
 
 def simulate(users, requests=20_000, seed=0):
-    """Each user's served kpps, with Poisson arrivals and service times within 30% of the mean."""
+    """Each user's served kpps, with gaps between arrivals and service times drawn at random."""
     rng = random.Random(seed)
     owners = [index for index, user in enumerate(users) for _ in range(user.queues)]
     rates = [users[owner].offered_kpps / users[owner].queues for owner in owners]
     # When the request at the head of each queue arrived, or will.
-    heads = [rng.expovariate(rate) if rate else math.inf for rate in rates]
+    heads = [rng.random() / rate if rate else math.inf for rate in rates]
     served, now = [0] * len(users), 0.0
     while sum(served) < requests:
         now = max(now, min(heads))
@@ -25,5 +25,5 @@ def simulate(users, requests=20_000, seed=0):
             if heads[queue] <= now:
                 now += users[owner].service_ms * rng.uniform(0.7, 1.3)
                 served[owner] += 1
-                heads[queue] += rng.expovariate(rates[queue])
+                heads[queue] += rng.uniform(0.5, 1.5) / rates[queue]
     return [count / now for count in served]
