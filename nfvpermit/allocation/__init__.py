@@ -5,6 +5,7 @@ from nfvpermit.allocation._exact import admit
 from nfvpermit.allocation._grant import Grant, Pool
 from nfvpermit.allocation._plan import Category, Decision, Demand, Plan
 from nfvpermit.allocation._profiles import Profile, load_profiles
+from nfvpermit.allocation._replay import Score, replay
 from nfvpermit.allocation._traces import load_trace
 
 __all__ = [
@@ -17,7 +18,9 @@ __all__ = [
     "Plan",
     "Pool",
     "Profile",
+    "Score",
     "admit",
     "load_profiles",
     "load_trace",
+    "replay",
 ]

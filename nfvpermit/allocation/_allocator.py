@@ -9,7 +9,7 @@ from nfvpermit.allocation._baselines import LlcGreedy, MbGreedy, ResQ, Restrain,
 from nfvpermit.allocation._claims import Claim, claim_of, frozen_grant, secure_floors
 from nfvpermit.allocation._exact import Exact
 from nfvpermit.allocation._forecast import Forecast
-from nfvpermit.allocation._grant import Grant, Pool
+from nfvpermit.allocation._grant import Grant, Pool, left_of
 from nfvpermit.allocation._nfvpermit import NfvPermit
 from nfvpermit.allocation._plan import Demand, Plan
 from nfvpermit.allocation._policy import Policy
@@ -58,7 +58,7 @@ class Allocator:
         if problems:
             raise InputError(*problems)
         self._policy = _MAKERS[policy](epsilon, way_price)
-        self._settled: tuple[list[Claim], Pool] | None = None
+        self._settled: tuple[list[tuple[object, ...]], list[Grant | None], Pool] | None = None
 
     def allocate(self, demands: Sequence[Demand], pool: Pool, *, foresight: bool = False) -> Plan:
         """The plan for the coming tick, which never exceeds the pool.
@@ -78,8 +78,7 @@ class Allocator:
         claims = [claim_of(demand, reserve, rest) for demand, reserve in open_demands]
         grants = self._choose(claims, rest)
 
-        given = [grant for grant in grants if grant is not None]
-        groups_left = rest.groups is None or len(given) < rest.groups
+        groups_left = rest.groups is None or len(grants) - grants.count(None) < rest.groups
         chosen = zip(claims, grants, strict=True)
         decisions = tuple(
             explain_frozen(demand, frozen[demand.name])
@@ -87,7 +86,7 @@ class Allocator:
             else explain(demand, *next(chosen), pool, groups_left=groups_left)
             for demand in demands
         )
-        return Plan(decisions, _left(rest, given))
+        return Plan(decisions, left_of(rest, grants))
 
     def check_size(self, demands: Sequence[Demand], pool: Pool) -> None:
         """Raise InputError if, at some rates, the policy could not finish with these VNFs."""
@@ -96,30 +95,17 @@ class Allocator:
 
     def _choose(self, claims: list[Claim], pool: Pool) -> list[Grant | None]:
         """The policy's grants. While needs stand still so does the plan, and at no cost."""
-        if self._settled == (_without_reserves(claims), pool):
-            return [claim.held for claim in claims]
+        needs, held = [claim.need for claim in claims], [claim.held for claim in claims]
+        if self._settled == (needs, held, pool):
+            return held
         grants = self._policy.choose(claims, pool)
         if not self._policy.learns:
-            after = [c._replace(held=g, reserve=None) for c, g in zip(claims, grants, strict=True)]
-            self._settled = after, pool
+            self._settled = needs, grants, pool
         return grants
 
 
-def _without_reserves(claims: list[Claim]) -> list[Claim]:
-    """Which choice stands for a floor follows what is held, and is no change of need."""
-    return [claim if claim.reserve is None else claim._replace(reserve=None) for claim in claims]
-
-
-def _left(pool: Pool, grants: list[Grant]) -> Grant:
-    ways, percent = pool.ways, pool.percent
-    for grant in grants:
-        ways -= grant.ways
-        percent -= grant.percent
-    return Grant(ways, percent)
-
-
 def _without(pool: Pool, grants: list[Grant]) -> Pool:
-    return Pool(*_left(pool, grants), None if pool.groups is None else pool.groups - len(grants))
+    return Pool(*left_of(pool, grants), None if pool.groups is None else pool.groups - len(grants))
 
 
 def _check_names(demands: Sequence[Demand]) -> None:

@@ -89,8 +89,7 @@ def approximate(costs: Sequence[Sequence[Grant]], budget: Grant, depth: int) -> 
 
 def _most_served(claims: Sequence[Claim], pool: Pool) -> int:
     """How many VNFs the pool could hold at their lowest rows."""
-    lowest = [claim.ladder.choices[0] for claim in claims]
-    ways = min((choices[0].ways for choices in lowest), default=0)
-    percent = min((choices[-1].percent for choices in lowest), default=0)
+    ways = min((claim.ladder.least.ways for claim in claims), default=0)
+    percent = min((claim.ladder.least.percent for claim in claims), default=0)
     by_ways = pool.ways // ways if ways else len(claims)
     return min(by_ways, pool.percent // percent if percent else len(claims))

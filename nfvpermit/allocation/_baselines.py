@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from nfvpermit.allocation._claims import Claim
-from nfvpermit.allocation._grant import Grant, Pool, shares
+from nfvpermit.allocation._grant import Grant, Pool
 from nfvpermit.allocation._ledger import Ledger, share_leftovers
 from nfvpermit.allocation._policy import Policy
 
@@ -42,8 +42,7 @@ class Restrain(_Greedy):
     """The choice with the least of whichever resource is scarcer at that moment."""
 
     def _liked(self, ledger: Ledger, choices: tuple[Grant, ...]) -> Sequence[Grant]:
-        ways, percent = shares(ledger.free, ledger.pool)
-        return choices[:1] if ways <= percent else choices[-1:]
+        return choices[:1] if ledger.ways_are_scarcer else choices[-1:]
 
 
 class Static(_Greedy):

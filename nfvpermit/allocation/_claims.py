@@ -15,12 +15,17 @@ class Claim(NamedTuple):
     name: str
     ladder: Ladder
     priority: int
-    held: Grant | None
     level: int  # what it needs, or else the most that its table and the pool allow
     attainable: bool  # whether `level` would guarantee it
     ceiling: int  # the level of its SLA or top rate; more is of no use to it
     floor: int  # the level that it must not fall below, or NO_LEVEL
     reserve: Grant | None  # a choice at `floor`; all the reserves fit the pool together
+    held: Grant | None
+
+    @property
+    def need(self) -> tuple[object, ...]:
+        """Everything but what it holds, and the reserve, which follows what it holds."""
+        return self[:-2]
 
     @property
     def choices(self) -> tuple[Grant, ...]:
@@ -31,9 +36,6 @@ class Claim(NamedTuple):
         """Who comes first: the higher priority, then whoever can be guaranteed."""
         return self.priority, self.attainable
 
-    def is_met_by(self, grant: Grant | None) -> bool:
-        return self.ladder.level_of(grant) >= self.level
-
 
 def classify(held: Grant | None, choices: Sequence[Grant]) -> Category:
     """Algorithm 2's category, for the VNF as a whole where the paper takes each resource."""
@@ -41,11 +43,13 @@ def classify(held: Grant | None, choices: Sequence[Grant]) -> Category:
         return Category.ACQUIRE
     if held in choices:
         return Category.NONE
-    if any(held.covers(choice) for choice in choices):
-        return Category.RELEASE
-    if all(choice.covers(held) for choice in choices):
-        return Category.ACQUIRE
-    return Category.MIXED
+    category = Category.ACQUIRE
+    for choice in choices:
+        if held.covers(choice):
+            return Category.RELEASE
+        if not choice.covers(held):
+            category = Category.MIXED
+    return category
 
 
 def claim_of(demand: Demand, reserve: Grant | None, pool: Pool) -> Claim:
@@ -54,17 +58,17 @@ def claim_of(demand: Demand, reserve: Grant | None, pool: Pool) -> Claim:
     owed = owed_gbps(demand)
     needed = 0 if owed is None else ladder.level_for(owed)
     floor = NO_LEVEL if reserve is None else floor_of(demand)
-    most = max(ladder.level_of(Grant(pool.ways, pool.percent)), 0)
+    most = max(ladder.level_of((pool.ways, pool.percent)), 0)
     return Claim(
         demand.name,
         ladder,
         demand.priority,
-        demand.held,
         max(min(needed, most), floor),
         owed is not None and needed <= most,
         max(min(ceiling_of(demand), most), floor),
         floor,
         reserve,
+        demand.held,
     )
 
 
@@ -94,11 +98,11 @@ def secure_floors(demands: Sequence[Demand], pool: Pool) -> list[Grant | None]:
 
     If they do not all fit, the higher priorities have theirs, and then as many as can.
     """
+    if not any(demand.min_gbps or demand.rate_gbps is None for demand in demands):
+        return [None] * len(demands)
     frozen = [frozen_grant(demand) for demand in demands]
     floor_ranks = [(True, demand.priority) for demand in demands if demand.min_gbps]
     frozen_ranks = [(False, d.priority) for d, grant in zip(demands, frozen, strict=True) if grant]
-    if not floor_ranks and not frozen_ranks:
-        return frozen
     # The lowest weight goes to floors that are held already, so that a tie displaces nobody.
     weights, _ = strict_weights(floor_ranks + frozen_ranks, len(demands) + 1)
 

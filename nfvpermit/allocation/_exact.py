@@ -15,10 +15,7 @@ class Exact(Policy):
     """The most VNFs guaranteed, by priority; then today's kept; then the fewest ways changed."""
 
     def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
-        ledger = Ledger(claims, pool)
-        for index, grant in enumerate(optimum(claims, pool)):
-            ledger.give(index, grant)
-        return share_leftovers(ledger)
+        return share_leftovers(Ledger(claims, pool, optimum(claims, pool)))
 
 
 def optimum(claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
@@ -28,14 +25,14 @@ def optimum(claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
         [(claim.priority, claim.attainable) for claim in claims], for_staying * (len(claims) + 1)
     )
     menus = []
-    for _, ladder, priority, held, level, attainable, _, floor, reserve in claims:
+    for _, ladder, priority, level, attainable, _, floor, reserve, held in claims:
         base = 0 if reserve is None else for_floor
         met = base + for_rank[priority, attainable]
         held_ways, held_level = (0, -1) if held is None else (held.ways, ladder.level_of(held))
         if held_level >= level and attainable:
             met += for_staying
         menu = _offers(ladder.choices[level], met, held_ways)
-        if floor <= held_level < level and held in ladder.rungs:
+        if held and floor <= held_level < level and held in ladder.rungs:
             menu.append((base + held_ways, held))
         if reserve is not None and floor < level:
             menu += _offers(ladder.choices[floor], base, held_ways)
@@ -74,6 +71,6 @@ def _protected(demand: Demand, reserve: Grant | None, pool: Pool) -> tuple[Grant
     if reserve is not None and reserve == frozen_grant(demand):
         return (reserve,)
     claim = claim_of(demand, reserve, pool)
-    if claim.attainable and claim.is_met_by(demand.held):
+    if claim.attainable and claim.ladder.level_of(demand.held) >= claim.level:
         return claim.choices
     return () if reserve is None else claim.ladder.choices[claim.floor]

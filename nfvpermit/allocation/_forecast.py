@@ -42,10 +42,7 @@ class Forecast(Policy):
             self._menu(claim, tiers[claim.priority], for_rank.get(claim.rank, 0), for_floor)
             for claim in claims
         ]
-        ledger = Ledger(claims, pool)
-        for index, grant in enumerate(solve(menus, pool)):
-            ledger.give(index, grant)
-        return share_leftovers(ledger)
+        return share_leftovers(Ledger(claims, pool, solve(menus, pool)))
 
     def _menu(self, claim: Claim, tier: int, for_need: int, for_floor: int) -> Menu:
         chances = self._chances.get(claim.name)

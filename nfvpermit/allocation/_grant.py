@@ -1,5 +1,6 @@
 """An amount of the two resources, and the pool that it comes from."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -44,9 +45,20 @@ class Pool:
             raise InputError(*problems)
 
 
-def shares(grant: Grant, pool: Pool) -> tuple[float, float]:
+def shares(amount: tuple[int, int], pool: Pool) -> tuple[float, float]:
     """Each resource as a fraction of the pool, which makes ways and percent comparable."""
-    return grant.ways / (pool.ways or 1), grant.percent / (pool.percent or 1)
+    ways, percent = amount
+    return ways / (pool.ways or 1), percent / (pool.percent or 1)
+
+
+def left_of(pool: Pool, grants: Iterable[Grant | None]) -> Grant:
+    """What these grants leave of the pool."""
+    ways, percent = pool.ways, pool.percent
+    for grant in grants:
+        if grant is not None:
+            ways -= grant.ways
+            percent -= grant.percent
+    return Grant(ways, percent)
 
 
 def beyond(grant: Grant, other: Grant | None) -> Grant:

@@ -16,6 +16,8 @@ from nfvpermit._common.errors import InputError
 from nfvpermit.allocation._grant import Grant, Pool
 
 MAX_TABLE_BYTES = 256 * 2**20
+_WORKING_TABLES = 8
+_CACHED_BYTES = 2**20  # for each grid
 
 # Offers as (value, grant); of equal ones the first is preferred. Taking none is worth 0.
 Menu = Sequence[tuple[int, Grant]]
@@ -67,12 +69,12 @@ class _Grid:
         self._counts_groups = groups is not None
         self._shape = (1 + (groups or 0), 1 + ways, 1 + percent // step)
         self._bits = self._shape[0] * self._shape[1] * self._shape[2] * width
-        self._check_size(1)
+        self._check_size(_WORKING_TABLES)
         self._spare_bits = self._ones_from(0, 0, 0) << (width - 1)
         self._moves: dict[Grant, tuple[int, int, int]] = {}
 
     def solve(self, menus: Sequence[Menu]) -> list[Grant | None]:
-        self._check_size(len(menus))
+        self._check_size(len(menus) + _WORKING_TABLES)
         spare, to_lowest_bit, moves = self._spare_bits, self._width - 1, self._moves
         tables = [0]
         table = 0
@@ -102,7 +104,7 @@ class _Grid:
             if before >> place & field != left:
                 for value, pick in menu:
                     if value > 0:
-                        shift, ones, _ = self._moves[pick]
+                        shift, ones, _ = self._moves.get(pick) or self._learn_move(pick)
                         if ones >> place & 1 and before >> place - shift & field == left - value:
                             place -= shift
                             left -= value
@@ -117,7 +119,8 @@ class _Grid:
         groups, steps = int(self._counts_groups), grant.percent // self._step
         ones = self._ones_from(groups, grant.ways, steps)
         shift = ((groups * rows + grant.ways) * columns + steps) * self._width if ones else 0
-        self._check_size(2 * len(self._moves))
+        if 2 * len(self._moves) * self._bits > _CACHED_BYTES * 8:
+            self._moves.clear()
         move = self._moves[grant] = (shift, ones, (ones << self._width) - ones)
         return move
 
@@ -125,7 +128,11 @@ class _Grid:
         """A 1 in the field of every budget with at least these groups, ways and steps."""
         ones, stride = 1, self._width
         for start, count in zip(reversed(least), reversed(self._shape), strict=True):
-            ones = sum(ones << index * stride for index in range(start, count))
+            copies = 1
+            while copies < count - start:
+                ones |= ones << copies * stride
+                copies *= 2
+            ones = (ones << min(start, count) * stride) & ((1 << count * stride) - 1)
             stride *= count
         return ones
 

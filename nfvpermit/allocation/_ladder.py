@@ -26,14 +26,18 @@ class Ladder:
         self.rates.reverse()
         self.choices.reverse()
         self.top = len(self.rates) - 1
+        # No choice has fewer ways than this, and none has less bandwidth.
+        self.least = Grant(self.choices[0][0].ways, self.choices[0][-1].percent)
         # Every distinct choice, and the highest level that it serves.
-        self.rungs = {grant: level for level, row in enumerate(self.choices) for grant in row}
+        self.rungs: dict[tuple[int, int], int] = {
+            grant: level for level, row in enumerate(self.choices) for grant in row
+        }
 
     def level_for(self, rate_gbps: float) -> int:
         """The lowest level that serves a rate; `top + 1` if it is past the table."""
         return bisect_left(self.rates, rate_gbps)
 
-    def level_of(self, grant: Grant | None) -> int:
+    def level_of(self, grant: tuple[int, int] | None) -> int:
         """The highest level that a grant serves, or NO_LEVEL."""
         if grant is None:
             return NO_LEVEL

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import groupby
 
 from nfvpermit.allocation._claims import Claim
-from nfvpermit.allocation._grant import NOTHING, Grant, Pool, size
+from nfvpermit.allocation._grant import NOTHING, Grant, Pool, left_of, shares, size
 
 # Which of one level's choices a policy is willing to take.
 Taste = Callable[[tuple[Grant, ...]], Sequence[Grant]]
@@ -13,20 +13,26 @@ Taste = Callable[[tuple[Grant, ...]], Sequence[Grant]]
 class Ledger:
     """The grant of each claim so far, by its index, and what that leaves of the pool."""
 
-    def __init__(self, claims: Sequence[Claim], pool: Pool) -> None:
-        """Each claim starts with its reserve."""
+    def __init__(
+        self, claims: Sequence[Claim], pool: Pool, grants: list[Grant | None] | None = None
+    ) -> None:
+        """Without `grants`, each claim starts with its reserve."""
         self.claims = claims
         self.pool = pool
-        self.grants: list[Grant | None] = [None] * len(claims)
-        self.free_ways, self.free_percent = pool.ways, pool.percent
+        self.grants = grants or [claim.reserve for claim in claims]
+        self.free_ways, self.free_percent = left_of(pool, self.grants)
         self.free_groups = len(claims) if pool.groups is None else pool.groups
-        for index, claim in enumerate(claims):
-            if claim.reserve is not None:
-                self.give(index, claim.reserve)
+        self.free_groups -= len(claims) - self.grants.count(None)
 
     @property
     def free(self) -> Grant:
         return Grant(self.free_ways, self.free_percent)
+
+    @property
+    def ways_are_scarcer(self) -> bool:
+        """Whether less is free of the ways than of the bandwidth, of those that are managed."""
+        ways, percent = shares((self.free_ways, self.free_percent), self.pool)
+        return not self.pool.percent or (self.pool.ways > 0 and ways <= percent)
 
     @property
     def overdrawn(self) -> bool:
@@ -51,12 +57,19 @@ class Ledger:
     def give_smallest(self, index: int, choices: Iterable[Grant]) -> bool:
         """Give a claim the choice that takes least of the pool, if any fits."""
         fitting = [choice for choice in choices if self.fits(index, choice)]
+        if len(fitting) > 1:
+            fitting.sort(key=lambda choice: size(choice, self.pool))
         if fitting:
-            self.give(index, min(fitting, key=lambda choice: size(choice, self.pool)))
+            self.give(index, fitting[0])
         return bool(fitting)
 
     def is_met(self, index: int) -> bool:
-        return self.claims[index].is_met_by(self.grants[index])
+        claim = self.claims[index]
+        return claim.ladder.level_of(self.grants[index]) >= claim.level
+
+    def holders(self) -> list[int]:
+        """The claims that have something to give up."""
+        return [i for i, claim in enumerate(self.claims) if self.grants[i] != claim.reserve]
 
     def by_rank(self) -> list[int]:
         """The claims' indexes, first served first; equals stay in their order."""
@@ -70,12 +83,13 @@ class Ledger:
 def share_leftovers(ledger: Ledger, taste: Taste = tuple) -> list[Grant | None]:
     """Give each claim that was not met the best row that still fits, and return the grants."""
     waiting = [index for index in ledger.by_rank() if not ledger.is_met(index)]
+    so_far = []
     for _, equals in groupby(waiting, lambda index: ledger.claims[index].priority):
-        tier = list(equals)
-        for index in tier:
+        for index in equals:
             _keep_held_row(ledger, index)
+            so_far.append(index)
         # A step up can trade one resource for the other, and so make room for an earlier claim.
-        while sum(_step_up(ledger, index, taste) for index in tier):
+        while sum(_step_up(ledger, index, taste) for index in so_far):
             pass
     return ledger.grants
 
@@ -92,6 +106,8 @@ def _keep_held_row(ledger: Ledger, index: int) -> None:
 def _step_up(ledger: Ledger, index: int, taste: Taste) -> bool:
     claim = ledger.claims[index]
     reached = claim.ladder.level_of(ledger.grants[index])
+    if not ledger.fits(index, claim.ladder.least):
+        return False
     return any(
         ledger.give_smallest(index, taste(claim.ladder.choices[level]))
         for level in range(claim.level, reached, -1)

@@ -1,6 +1,6 @@
 """The NFVPermit heuristic, the paper's Algorithms 2 to 5: adjust what each VNF already holds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from nfvpermit.allocation._claims import Claim, classify
 from nfvpermit.allocation._grant import NOTHING, Grant, Pool, shares
@@ -16,21 +16,24 @@ class NfvPermit(Policy):
     """Algorithm 2: release, then acquire, then mixed, for each priority in turn."""
 
     def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
-        ledger = Ledger(claims, pool)
-        for index, claim in enumerate(claims):
-            if claim.ladder.level_of(claim.held) >= max(claim.floor, 0):
-                ledger.give(index, claim.held)
+        ledger = Ledger(claims, pool, list(map(_starting_grant, claims)))
         _release(ledger)
         _shed(ledger)
         for tier in ledger.tiers():
-            _acquire(ledger, _in_category(ledger, tier, Category.ACQUIRE))
-            for index in _in_category(ledger, tier, Category.MIXED):
+            waiting = [index for index in tier if not ledger.is_met(index)]
+            _acquire(ledger, _in_category(ledger, waiting, Category.ACQUIRE))
+            for index in _in_category(ledger, waiting, Category.MIXED):
                 # Algorithm 5's score is highest for the choice that takes least of the pool.
                 ledger.give_smallest(index, claims[index].choices)
-            while sum(_reclaim(ledger, index) for index in tier if not ledger.is_met(index)):
+            while sum(_reclaim(ledger, index) for index in waiting if not ledger.is_met(index)):
                 pass
         _trim(ledger)
         return share_leftovers(ledger)
+
+
+def _starting_grant(claim: Claim) -> Grant | None:
+    """What a VNF holds, unless that serves no rate or is below its floor."""
+    return claim.held if claim.ladder.level_of(claim.held) >= max(claim.floor, 0) else claim.reserve
 
 
 def _in_category(ledger: Ledger, indexes: Sequence[int], category: Category) -> list[int]:
@@ -40,7 +43,7 @@ def _in_category(ledger: Ledger, indexes: Sequence[int], category: Category) -> 
 def _extra(ledger: Ledger, old: Grant | None, new: Grant) -> tuple[float, float]:
     """The paper's v: what a change asks for, in fractions of the pool."""
     old = old or NOTHING
-    return shares(Grant(new.ways - old.ways, new.percent - old.percent), ledger.pool)
+    return shares((new.ways - old.ways, new.percent - old.percent), ledger.pool)
 
 
 def _release(ledger: Ledger) -> None:
@@ -62,10 +65,7 @@ def _release(ledger: Ledger) -> None:
 
 def _acquire(ledger: Ledger, indexes: list[int]) -> None:
     """Algorithm 4: take the first choice that fits, then swap choices to make room for more."""
-    free = shares(ledger.free, ledger.pool)
-    scarce = _WAYS if free[_WAYS] <= free[_PERCENT] and ledger.pool.ways else _PERCENT
-    if not ledger.pool.percent:
-        scarce = _WAYS
+    scarce = _WAYS if ledger.ways_are_scarcer else _PERCENT
     before = {index: ledger.grants[index] for index in indexes}
 
     def least_asked(index: int) -> float:
@@ -108,21 +108,20 @@ def _best_swap(
     return best
 
 
-def _weakest_first(ledger: Ledger) -> list[int]:
+def _weakest_first(ledger: Ledger, holders: Iterable[int]) -> list[int]:
     """Who gives way first: the lowest priority, and in it those whom a grant does not guarantee."""
 
     def strength(index: int) -> tuple[int, bool, int]:
         claim = ledger.claims[index]
         return claim.priority, claim.attainable and ledger.is_met(index), -index
 
-    holders = (i for i, claim in enumerate(ledger.claims) if ledger.grants[i] != claim.reserve)
     return sorted(holders, key=strength)
 
 
 def _shed(ledger: Ledger) -> None:
     """Come back within a pool that has shrunk, or that must now hold a new reserve."""
     if ledger.overdrawn:
-        _make_room(ledger, _weakest_first(ledger))
+        _make_room(ledger, _weakest_first(ledger, ledger.holders()))
 
 
 def _reclaim(ledger: Ledger, index: int) -> bool:
@@ -135,7 +134,7 @@ def _reclaim(ledger: Ledger, index: int) -> bool:
         rival = ledger.claims[other]
         return rival.rank < claim.rank or (rival.rank == claim.rank and not ledger.is_met(other))
 
-    donors = [other for other in _weakest_first(ledger) if other != index and yields(other)]
+    donors = _weakest_first(ledger, (i for i in ledger.holders() if i != index and yields(i)))
     for choice in claim.choices if donors else ():
         ledger.give(index, choice)
         if _make_room(ledger, donors):

@@ -1,6 +1,5 @@
 """What goes into an allocation, and what comes out."""
 
-import math
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -28,8 +27,10 @@ class Demand:
 
     def __post_init__(self) -> None:
         for rate in (self.rate_gbps, self.min_gbps, self.sla_gbps):
-            if rate is not None and not 0 <= rate <= math.inf:
+            if rate is not None and not rate >= 0:  # NaN fails this too.
                 raise InputError(f"VNF {quoted(self.name)}: a rate must be 0 or more, not {rate}")
+        if self.held is not None and min(self.held) < 0:
+            raise InputError(f"VNF {quoted(self.name)}: it must hold 0 or more, not {self.held}")
 
 
 def owed_gbps(demand: Demand) -> float | None:

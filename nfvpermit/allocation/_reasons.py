@@ -1,5 +1,7 @@
 """Each grant as a decision: whether it guarantees its VNF, and one sentence that says why."""
 
+from functools import lru_cache
+
 from nfvpermit.allocation._claims import Claim, classify, floor_of
 from nfvpermit.allocation._grant import Grant, Pool, beyond, size
 from nfvpermit.allocation._ladder import NO_LEVEL
@@ -28,11 +30,11 @@ def explain(
         if served > claim.level:
             reason += f", with headroom up to {_rate(demand, ladder.rates[served])}"
         elif claim.floor > ladder.level_for(owed):
-            reason += f" and the {_rate(demand, demand.min_gbps)} that is reserved"
+            reason += f" and its reserve of {_rate(demand, demand.min_gbps)}"
     else:
         reason = f"{_shortfall(demand, owed, grant, pool, groups_left)}; {_holding(demand, grant)}"
     if demand.min_gbps and served < floor_of(demand):
-        reason += f"; its reserve for {_rate(demand, demand.min_gbps)} does not fit the pool"
+        reason += f"; its reserve of {_rate(demand, demand.min_gbps)} does not fit the pool"
     category = classify(demand.held, claim.choices)
     return Decision(demand.name, grant, category, guaranteed, reason + ".")
 
@@ -70,6 +72,7 @@ def _verb(held: Grant | None, grant: Grant) -> str:
     return "Shrinks to" if held.covers(grant) else "Changes to"
 
 
+@lru_cache(maxsize=1024)
 def _amount(grant: Grant) -> str:
     ways = "1 way" if grant.ways == 1 else f"{grant.ways} ways"
     if not grant.percent:
@@ -83,4 +86,4 @@ def _owed(demand: Demand, owed: float) -> str:
 
 def _rate(demand: Demand, gbps: float) -> str:
     rate, unit = (gbps / GBPS_PER_MPPS, "Mpps") if demand.profile.by_packets else (gbps, "Gbps")
-    return f"{round(rate, 3 if rate >= 0.1 else 4):.4g} {unit}"
+    return f"{rate if rate >= 0.001 else 0:.4g} {unit}"

@@ -141,7 +141,7 @@ def _attempt(problems: list[str], step: Callable[..., Any], *values: Any, **opti
 def _split_vnf(text: str) -> tuple[str, str, dict[str, str]]:
     """The column, the profile and the terms of a --vnf. A column's name may hold = and commas."""
     terms = {}
-    while (term := _TERM.search(text)) and "=" in text[: term.start()]:
+    while (term := _TERM.search(text)) and (term[1] in _TERM_TYPES or term[2][:1].isdigit()):
         terms[term[1]], text = term[2], text[: term.start()]
     column, _, profile = unicodedata.normalize("NFC", text).rpartition("=")
     return column.strip(), profile.strip(), terms
