@@ -32,6 +32,7 @@ venv: .venv/.complete
 
 .venv/.complete: pyproject.toml constraints.txt
 	$(check_python)
+	@echo 'Building .venv; the first time takes a minute or two.'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python $(PIP) install --quiet --constraint constraints.txt --editable '.[dev,mock,plan,pqos]'
 	@touch $@
