@@ -98,7 +98,6 @@ class RealTestpmd:
         self._folder = folder
         cpu = min(os.sched_getaffinity(0))
         self._command = network.inside(
-            *("nice", "-n", "10"),  # it polls without rest
             need_program("dpdk-testpmd", "dpdk-dev, or run .ci/rig"),
             *("--no-huge", "-m", "128", "--no-pci", "--file-prefix", "vnf"),
             *("--lcores", f"0@{cpu},1@{cpu}"),
