@@ -11,6 +11,7 @@ from nfvpermit.simulation._fragments import walk, with_value
 from nfvpermit.simulation._load import MAX_SCENARIOS, Loaded, load_plans, scenario_ids
 
 _MAX_PLACES_LISTED = 4
+_MAX_TABLES_TRIED = 50
 
 
 class Sweep(NamedTuple):
@@ -84,7 +85,9 @@ def _locate(data: object, key: str, scenario: str, source: str) -> KeyPath:
             [("cache_model",), *(p for p in places if isinstance(places[p], dict))]
         )
         parents = [path for path in tables if _dotted(path).endswith(parent)] if parent else [own]
-        found = [(*p, leaf) for p in parents if _is_setting(data, (*p, leaf), source)]
+        found = [
+            (*p, leaf) for p in parents[:_MAX_TABLES_TRIED] if _is_setting(data, (*p, leaf), source)
+        ]
     if len(found) == 1:
         return found[0]
     if found:

@@ -10,7 +10,7 @@ from nfvpermit._common.schema import Problem, convert
 from nfvpermit._common.text import StrPath
 from nfvpermit.simulation._format import VERSION, ScenarioDocument, unknown_keys
 from nfvpermit.simulation._model import Scenario
-from nfvpermit.simulation._plan import Plan, make_plan, unknown
+from nfvpermit.simulation._plan import MAX_PROBLEMS, Plan, make_plan, unknown
 from nfvpermit.simulation._resolve import Resolver
 
 MAX_SCENARIOS = 1_000
@@ -47,6 +47,8 @@ def load_plans(data: object, source: str, ids: list[str] | None) -> Loaded:
             plans[name] = plan
         else:
             problems += map(resolver.in_file, plan)
+        if len(problems) >= MAX_PROBLEMS:
+            break
     if problems:
         raise InputError(*(problem.describe(source) for problem in dict.fromkeys(problems)))
     return Loaded(plans, [note.describe(source) for note in dict.fromkeys(notes)])

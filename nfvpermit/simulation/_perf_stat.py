@@ -45,18 +45,21 @@ def read_perf_stat(path: StrPath, requests: int, miss_penalty_cycles: float) -> 
     if requests < 1 or not 0 <= miss_penalty_cycles <= 1e6:
         raise InputError("give 1 or more requests, and a miss penalty from 0 to 1,000,000 cycles")
     counts = _read_counts(path)
-    ran = [events for events in counts.values() if events.get("instructions")]
-    if not ran or not all(events.get("cycles") for events in ran):
-        raise InputError(
-            f"{path}: holds no count of {'cycles' if ran else 'instructions'}; record with "
-            "perf stat -x, -e instructions,cycles on a host with hardware counters"
-        )
+    busy = {thread: e for thread, e in counts.items() if e.get("instructions") or e.get("cycles")}
+    for needed in ("instructions", "cycles"):
+        lacking = [thread for thread, events in busy.items() if not events.get(needed)]
+        if lacking or not busy:
+            whose = f" for thread {lacking[0]}" if lacking and lacking[0] else ""
+            raise InputError(
+                f"{path}: holds no count of {needed}{whose}; record with perf stat -x, "
+                "-e instructions,cycles on a host with hardware counters"
+            )
+    ran = sorted(busy.values(), key=lambda events: -events["cycles"])
     if len(ran) > MAX_THREADS_PER_ENDPOINT:
         raise InputError(
             f"{path}: {len(ran):,} threads ran, and the limit is {MAX_THREADS_PER_ENDPOINT:,}; "
             "record one process"
         )
-    ran.sort(key=lambda events: -events["cycles"])
     threads = [_thread(events, requests, miss_penalty_cycles) for events in ran]
     wanted = {
         "cache-references": ("cache-references",),

@@ -1,6 +1,7 @@
 """Everything that is decided, and can be refused, before the first request arrives."""
 
 from collections.abc import Collection, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 from nfvpermit._common.errors import quoted, suggestion
@@ -18,7 +19,7 @@ from nfvpermit.simulation._model import (
 from nfvpermit.simulation._placement import place
 from nfvpermit.simulation._routing import Paths, ideal_switch
 
-_MAX_PROBLEMS = 200
+MAX_PROBLEMS = 200
 
 
 class Step(NamedTuple):
@@ -47,7 +48,7 @@ def make_plan(scenario: Scenario) -> Plan | list[Problem]:
         _check_chains(scenario, steps),
         _check_links(scenario, topology),
     )
-    problems = [p for check in checks for _, p in zip(range(_MAX_PROBLEMS), check, strict=False)]
+    problems = [problem for check in checks for problem in islice(check, MAX_PROBLEMS)]
     if problems := problems or list(_check_size(scenario, steps)):
         return problems
     placement, problems = place(scenario)
@@ -111,7 +112,7 @@ def _check_chains(scenario: Scenario, steps: dict[str, list[Step]]) -> Iterator[
             if index not in reached:
                 yield Problem(
                     (*path, "source"),
-                    f"no request gets to {quoted('.'.join(call.source))} from the entry, "
+                    f"no request gets to {quoted('.'.join(call.source))} from the first node, "
                     f"{quoted('.'.join(chain.entry))}; add a call to it, or remove this one",
                 )
         for (service, endpoint), place_of_use in uses.items():

@@ -24,12 +24,11 @@ from nfvpermit.simulation._model import (
     Thread,
     Topology,
 )
-from nfvpermit.simulation._plan import unknown
+from nfvpermit.simulation._plan import MAX_PROBLEMS, unknown
 
 T = TypeVar("T")
 
 _NS = 1e-9
-_MAX_PROBLEMS = 200
 # Hosts are written in GB and the paper's requests in bytes; nobody means a million of the one, or
 # fewer of the other.
 _LEAST_SIZE_IN_BYTES = 1e6
@@ -75,7 +74,7 @@ class Resolver:
         return Problem(self._origins.get(path, self._at), problem.message)
 
     def _find(self, table: Mapping[str, T], name: str | None, kind: str, at: KeyPath) -> T | None:
-        if name is not None and name not in table and len(self.problems) < _MAX_PROBLEMS:
+        if name is not None and name not in table and len(self.problems) < MAX_PROBLEMS:
             self.problems.append(unknown(at, kind, name, table))
         return None if name is None else table.get(name)
 

@@ -77,6 +77,7 @@ def test_a_profile_alone_takes_the_cycles_that_were_measured(saved, measured):
     [
         ("<not supported>,,instructions,0,100.00,,", "no count of instructions"),
         ("5,,instructions,9", "no count of cycles"),
+        ("a-1,5,,instructions\na-1,5,,cycles\nb-2,5,,cycles", "of instructions for thread 2"),
         ("5,,cycles,9\n-5,,instructions,9", "line 2: '-5' is not a count"),
         ("  1,234,567   instructions\n  2,345   cycles", "record with perf stat -x,"),
     ],
