@@ -6,33 +6,35 @@ import random
 from nfvpermit.chains._curve import ROUNDING
 from nfvpermit.chains._packing import Assignment, Deadline, Packing
 
-_STAGES = 50
+_STAGES = 200
 # Temperatures are in mean edge weights; the price of overload in edge weights per mean load.
-_HOT, _COLD = 0.5, 0.02
-_FIRST_PRICE = 1.0
+_HOT, _COLD = 0.5, 0.07
+_FIRST_PRICE, _WARY_PRICE = 1.0, 1000.0
 _PRICE_STEP = 1.15
 _MAX_STEPS_UNWATCHED = 2000
 _MAX_RUN = 4
 
 
 def anneal(
-    packing: Packing, start: Assignment, *, steps: int, seed: int, deadline: Deadline
+    packing: Packing, start: Assignment, *, steps: int, wary: bool, deadline: Deadline
 ) -> Assignment | None:
     """The best packing with no bin overloaded that a walk from `start` comes across.
 
-    The walk may overload bins, at a price that rises while it does. It cools faster if the
-    deadline would otherwise cut it short.
+    The walk may overload bins, at a price that rises while it does. A `wary` walk starts at a
+    high price, for when there is so little room that it might never find its way back. It cools
+    faster if the deadline would otherwise cut it short.
     """
-    walk = _Walk(packing, start, random.Random(seed))
+    walk = _Walk(packing, start, random.Random(steps))
+    walk.price = _WARY_PRICE if wary else _FIRST_PRICE
     allowed = deadline.left()
-    taken, stage = 0, 0
+    taken = stage = 0
     while walk.best_cost > 0 and (left := deadline.left()) > 0 and taken < steps:
         progress = max(taken / steps, 1 - left / allowed)
-        batch = min(_MAX_STEPS_UNWATCHED, steps // _STAGES + 1)
+        batch = min(_MAX_STEPS_UNWATCHED, steps // _STAGES + 20)
         walk.take(batch, temperature=_HOT * (_COLD / _HOT) ** progress)
         taken += batch
-        if int(progress * _STAGES * 4) > stage:
-            stage = int(progress * _STAGES * 4)
+        if int(progress * _STAGES) > stage:
+            stage = int(progress * _STAGES)
             walk.price *= _PRICE_STEP if walk.is_overloaded() else 1 / _PRICE_STEP
     return walk.best
 

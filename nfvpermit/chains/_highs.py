@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from importlib import import_module
 from typing import Any, NamedTuple
 
 from nfvpermit._common.errors import require_extra
@@ -40,11 +41,17 @@ class Answer(NamedTuple):
     reduced_costs: Sequence[float] = ()
 
 
+def load_solver() -> None:
+    """Import SciPy, which can take longer than the solving and should not count as part of it."""
+    require_extra("plan", "placing chains exactly")
+    import_module("scipy.optimize")
+
+
 def minimise_linear(
     costs: Sequence[float], constraints: Sequence[Constraint], deadline: Deadline
 ) -> Answer:
     """Minimise over variables from 0 to 1."""
-    require_extra("plan", "placing chains exactly")
+    load_solver()
     import numpy as np
     from scipy.optimize import linprog
     from scipy.sparse import vstack
@@ -73,7 +80,7 @@ def minimise_whole(
     costs: Sequence[float], constraints: Sequence[Constraint], deadline: Deadline
 ) -> Answer:
     """Minimise over variables that are 0 or 1."""
-    require_extra("plan", "placing chains exactly")
+    load_solver()
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     rows = LinearConstraint(

@@ -6,16 +6,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Literal, get_args
 
-from nfvpermit._common.errors import InputError, quoted, require_extra, suggestion
+from nfvpermit._common.errors import InputError, quoted, suggestion
 from nfvpermit.chains._baselines import Walks, place_greedily, place_randomly
 from nfvpermit.chains._curve import fits
 from nfvpermit.chains._graph import MAX_CORES, ChainGraph, checked, delayed_bytes
+from nfvpermit.chains._highs import load_solver
 from nfvpermit.chains._packing import Assignment, Deadline, Packing, renumbered
 from nfvpermit.chains._plan import ChainPlan, plan_of
 from nfvpermit.chains._replicas import Replica, Unplaceable, hop_rates, replicate, stages
 from nfvpermit.chains._solver import fewest_bins, solve
 
-DEFAULT_TIME_LIMIT_S = 4.0
+DEFAULT_TIME_LIMIT_S = 3.0
 MAX_TIME_LIMIT_S = 86400.0
 _LARGEST_NAMED = 5
 
@@ -41,7 +42,7 @@ def place_chains(
     if method not in get_args(Method):
         raise InputError(f"method: {quoted(method)}; {suggestion(str(method), get_args(Method))}")
     if method == "optimal":
-        require_extra("plan", "placing chains exactly")
+        load_solver()
     deadline = deadline_after(time_limit_s, clock)
     try:
         replicas = replicate(graph, deadline)

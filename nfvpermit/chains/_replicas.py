@@ -113,7 +113,9 @@ def _split(graph: ChainGraph, whole: Replica, deadline: Deadline) -> Iterator[Re
     sizes = [graph.chains[chain].rate_mbyte_s * part / most for chain, part in pieces]
     packed, _ = fewest_bins(Packing(sizes, (), len(sizes), 1.0), deadline)
     for number, members in enumerate(contents(packed), start=1):
-        traffic = dict(pieces[member] for member in members)
+        traffic: dict[int, float] = {}
+        for chain, part in map(pieces.__getitem__, members):
+            traffic[chain] = traffic.get(chain, 0.0) + part
         yield Replica(f"{whole.name}{REPLICA_MARK}{number}", whole.name, traffic)
 
 

@@ -12,6 +12,7 @@ from msgspec import structs
 from nfvpermit._common.errors import HostError, InputError, quoted, suggestion
 from nfvpermit.chains._curve import ROUNDING, fits
 from nfvpermit.chains._graph import MAX_RATE_MBYTE_S, REPLICA_MARK, ChainGraph, checked
+from nfvpermit.chains._highs import load_solver
 from nfvpermit.chains._packing import Deadline
 from nfvpermit.chains._placer import DEFAULT_TIME_LIMIT_S, deadline_after, place_replicas
 from nfvpermit.chains._plan import ChainPlan, plan_of
@@ -68,6 +69,8 @@ def scale_chains(
     """
     graph = checked(graph)
     risen = _at_rates(graph, rates_mbyte_s)
+    if not graph.placement:
+        load_solver()
     try:
         replicas, cores = _starting_point(graph, deadline_after(time_limit_s, clock))
         ours = _Scaling(graph, risen, replicas, cores, traditional=False)
@@ -178,7 +181,9 @@ class _Scaling:
             if self._traditional:
                 self._scale_out(hottest, needed, lack)
                 continue
-            pushes, obstacle = push_aside(self._layout(self._paths()), hottest, needed)
+            # Tracing the routes is slow among many replicas, and one that is too big needs none.
+            paths = self._paths() if fits([self._shares[hottest]], self._capacity) else None
+            pushes, obstacle = push_aside(self._layout(paths), hottest, needed)
             for name, target in pushes:
                 self._put("push-aside", hottest, name, target, lack)
             if not pushes:

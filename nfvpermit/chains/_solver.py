@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from nfvpermit.chains._annealing import anneal
@@ -73,6 +74,7 @@ class _Search:
         self._cuts: list[Constraint] = []
         self._guess: Assignment = []
         self._runs = 0
+        self._is_tight = False
         self.best: Assignment | None = None
         self.cost = math.inf
         self.bound = 0.0
@@ -93,8 +95,11 @@ class _Search:
             if self.is_done() or deadline.left() == 0:
                 return
             steps = _QUICK_STEPS_AN_ITEM * len(self._packing.loads) * 2**self._runs
-            start = self.best or self._guess
-            self._offer(anneal(self._packing, start, steps=steps, seed=steps, deadline=deadline))
+            run = partial(anneal, steps=steps, wary=self._is_tight, deadline=deadline)
+            self._offer(run(self._packing, self.best or self._guess))
+            if self.best is None:  # any packing at all must come first
+                self._offer(run(replace(self._packing, edges=()), self._guess, wary=False))
+                self._is_tight = True
             self._runs += 1
 
     def branch_on_patterns(self, deadline: Deadline) -> None:

@@ -84,7 +84,8 @@ def place(
     if plan.reason:
         _output.warn(f"{plan.reason}; a longer --time-limit may settle it")
     if plot:
-        draw_plans(plot, {f"{method.title()} placement": plan}, graph.cores_per_group)
+        title = "Best placement found" if plan.reason else f"{method.title()} placement"
+        draw_plans(plot, {title: plan}, graph.cores_per_group)
 
 
 @app.command()

@@ -210,6 +210,14 @@ def test_no_plan_in_time_is_not_called_impossible():
     assert place(graph).feasible
 
 
+def test_too_many_replicas_or_hops_are_refused():
+    curves = {"a": (0, 0.01), "b": (0, 0.01)}
+    with pytest.raises(InputError, match="limit of 2,000 replicas"):
+        place(graph_of(9000, curves, [(["a", "b"], 300_000)]))
+    with pytest.raises(InputError, match="limit of 200,000"):
+        place(graph_of(9000, curves, [(["a", "b"], 50_000)]))
+
+
 def test_a_graph_built_in_python_is_checked():
     with pytest.raises(InputError, match="rate_mbyte_s: nan must be a finite number"):
         place(graph_of(1, fixed(0.1), [(["e0"], math.nan)]))
