@@ -64,8 +64,8 @@ class Quota:
         """Cap the element at a share of one core, with the weight to get it on a busy host."""
         if self._selector is None:
             return
-        controller = self._custody.controller
         self._custody.hold(self._name, self._selector, self.running(), self._core)
+        controller = self._custody.controller
         if self._name not in self._custody.held:
             raise HostError("the element has just ended; start it again")
         controls = controller.weight_for(1.0) | controller.quota_for(share)

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import time
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -23,10 +24,16 @@ def controller():
     return need_cpu_cgroups()
 
 
-def seconds_a_packet(element):
+@cache
+def seconds_a_round():
+    """Measured once, so that a machine whose speed wanders misjudges both elements alike."""
     start = time.thread_time()
-    hashlib.pbkdf2_hmac("sha256", b"", b"", 10 * element.rounds)
-    return (time.thread_time() - start) / 10
+    hashlib.pbkdf2_hmac("sha256", b"", b"", 50_000)
+    return (time.thread_time() - start) / 50_000
+
+
+def seconds_a_packet(element):
+    return element.rounds * seconds_a_round()
 
 
 def config_of(*elements):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import msgspec
 import pytest
+import structlog
 from structlog.testing import capture_logs
 
 from nfvpermit import InputError
@@ -149,6 +150,7 @@ def test_a_weight_that_someone_else_changed_is_repaired(pair):
 
 def test_a_dry_run_changes_nothing_and_says_each_write_once(pair):
     before, command = pair.host.snapshot(), ["touch", "ran"]
+    structlog.reset_defaults()  # a command that ran in this process may have silenced the log
     with capture_logs() as logs:
         pair.start(dry_run=True, overload_after=0, scale_out_command=command)
         for _ in range(3):

@@ -102,6 +102,8 @@ class Custody:
             raise DriverError(f"element {name} is not fully restored: {failures[0]}")
         self._rehearsed.pop(name, None)
         self._ledger.record(name, None)
+        if self._dry_run:
+            return f"Element {name}: left as it was."
         did = "removed" if held.made_group else "restored"
         count = f"{len(processes)} process{'' if len(processes) == 1 else 'es'}"
         return f"Element {name}: put back {count}, and {did} cgroup {held.group}."
@@ -176,7 +178,8 @@ class Custody:
         pids = [process.pid for process in held.processes]
         if held.made_group:
             folder = self.controller.folder(held.group)
-            if not folder.is_dir():
+            # Under v2 a group also loses its controls if systemd turns the controller off.
+            if not (folder / self.controller.weight_control).exists():
                 create = partial(self.controller.create, held.group)
                 self._change(name, "mkdir", str(folder), "", create)
             for pid in sorted(set(pids) - self.controller.members(held.group)):

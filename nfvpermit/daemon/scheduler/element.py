@@ -1,11 +1,22 @@
 """What the scheduler knows of one element from tick to tick."""
 
+from collections import deque
 from dataclasses import dataclass, field
+from statistics import fmean
+from typing import NamedTuple
 
 from nfvpermit.daemon.scheduler.meter import Meter, Reading
-from nfvpermit.daemon.scheduler.settings import ElementSettings
+from nfvpermit.daemon.scheduler.settings import ElementSettings, SchedulerSettings
 from nfvpermit.daemon.status import ElementStatus
 from nfvpermit_drivers.threads import Selector, ThreadFinder
+
+_MAX_PERIODS_KEPT = 200
+
+
+class _Period(NamedTuple):
+    ended: float
+    need: float
+    used: float
 
 
 @dataclass
@@ -22,6 +33,7 @@ class Element:
     reading: Reading = field(default_factory=Reading)
     overloaded: bool = False
     problem: str = ""
+    lately: deque[_Period] = field(default_factory=lambda: deque(maxlen=_MAX_PERIODS_KEPT))
 
     @property
     def name(self) -> str:
@@ -29,20 +41,25 @@ class Element:
 
     @property
     def need(self) -> float:
-        """The CPU that it would take to keep up."""
-        return self.reading.demand.share if self.reading.demand else 0.0
+        """The CPU that it would have taken to keep up lately; one period alone is too noisy."""
+        return fmean(period.need for period in self.lately) if self.lately else 0.0
 
     @property
     def unmet(self) -> float:
-        """The CPU that it needed and did not get."""
-        return max(0.0, self.need - (self.reading.cpu_use or 0.0))
+        """The part of that which it did not get."""
+        return max(0.0, self.need - fmean(p.used for p in self.lately)) if self.lately else 0.0
 
-    def judge(self, max_loss_percent: float) -> None:
-        """It is overloaded if it drops too much, or if too much waits."""
-        demand, limit = self.reading.demand, self.settings.max_backlog_bytes
-        drops = demand is not None and demand.loss * 100 > max_loss_percent
-        waits = limit is not None and (self.reading.backlog_bytes or 0) >= limit
+    def observe(self, now: float, reading: Reading, rules: SchedulerSettings) -> None:
+        """Take a period's reading. It is overloaded if it drops too much, or too much waits."""
+        self.reading = reading
+        demand, limit = reading.demand, self.settings.max_backlog_bytes
+        drops = demand is not None and demand.loss * 100 > rules.max_loss_percent
+        waits = limit is not None and (reading.backlog_bytes or 0) >= limit
         self.overloaded = drops or waits
+        while self.lately and now - self.lately[0].ended >= rules.overload_after:
+            self.lately.popleft()
+        if demand:
+            self.lately.append(_Period(now, demand.share, reading.cpu_use or 0.0))
 
     def status(self) -> ElementStatus:
         """How it stands after this tick."""

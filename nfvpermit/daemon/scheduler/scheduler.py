@@ -27,6 +27,8 @@ from nfvpermit_drivers.threads import ThreadFinder
 _DEAD_BAND = 0.02
 # Below this much demand on a core, the ratios between its elements are noise.
 _IDLE = 0.02
+# A tick may come this much early and still count as a period.
+_JITTER = 0.1
 
 Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 
@@ -69,7 +71,8 @@ class ElementScheduler:
     def tick(self, now: float) -> list[ElementStatus]:
         """One scheduling period, unless the last was less than `min_period` ago."""
         self.errors += self._scaler.commands.poll(now)
-        if self._sampled_at is None or now - self._sampled_at >= self._settings.min_period * 0.9:
+        period = self._settings.min_period * (1 - _JITTER)
+        if self._sampled_at is None or now - self._sampled_at >= period:
             self._sampled_at = now
             self._schedule(now)
         return [element.status() for element in self._elements.values()]
@@ -123,12 +126,12 @@ class ElementScheduler:
                 self._custody.hold(element.name, element.selector, pids, element.settings.core)
             except (DriverError, HostError) as error:
                 element.problem = str(error)
-            element.reading = element.meter.sample(now, pids, sockets)
         else:
-            element.reading, element.share = Reading(), 0.0
+            element.share = 0.0
+        reading = element.meter.sample(now, pids, sockets) if pids else Reading()
+        element.observe(now, reading, self._settings)
         held = self._custody.held.get(element.name)
         element.core = element.settings.core if not held or held.core is None else held.core
-        element.judge(self._settings.max_loss_percent)
 
     def _share(self, elements: list[Element]) -> None:
         """Divide one core, and have the kernel hold to it."""
