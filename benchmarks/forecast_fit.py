@@ -22,7 +22,7 @@ from tests.support.allocation import SCORED_TRACES, SHAPES, synthetic_series, tr
 
 TRACES = Path(__file__).resolve().parents[2] / "shared" / "data" / "traces"
 ROWS = 400
-HIDDEN_UNITS = 12
+HIDDEN_UNITS = 10
 HOSTS_PER_TRACE = 28
 SYNTHETIC_HOSTS = 40
 
@@ -66,10 +66,12 @@ def examples(rng, hosts):
 
 
 def fit(clues, outcomes):
-    network = MLPClassifier([HIDDEN_UNITS], alpha=0.01, batch_size=2048, random_state=0)
+    network = MLPClassifier([HIDDEN_UNITS], alpha=0.01, batch_size=2048, random_state=0, warm_start=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        network.set_params(learning_rate_init=0.005, max_iter=20).fit(clues[:, :-1], outcomes)
+        for pace, epochs in ((0.005, 15), (0.0005, 5)):  # The slow end settles the weights.
+            network.set_params(learning_rate_init=pace, max_iter=epochs)
+            network.fit(clues[:, :-1], outcomes)
     hidden = np.vstack([network.coefs_[0], network.intercepts_[0]]).T
     return {
         "version": 1,
