@@ -1,6 +1,7 @@
 """Profile tables: what each kind of VNF needs at each rate, and their CSV files."""
 
 import math
+import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +10,7 @@ from pathlib import Path
 from nfvpermit._common.csv_file import Row, Sheet, read_csv, write_csv
 from nfvpermit._common.documents import check_version
 from nfvpermit._common.errors import InputError, quoted
-from nfvpermit._common.text import StrPath
+from nfvpermit._common.text import StrPath, printable
 from nfvpermit.allocation._grant import MAX_POOL_WAYS, Grant
 from nfvpermit.allocation._ladder import Ladder
 
@@ -140,14 +141,21 @@ def _rows_by_name(sheet: Sheet) -> dict[str, list[Row]]:
     first_spelling: dict[str, str] = {}
     for row in sheet.rows:
         name = sheet.text(row, "profile")
-        first = first_spelling.setdefault(" ".join(name.casefold().split()), name)
+        first = first_spelling.setdefault(_likeness(name), name)
         if not name:
             sheet.complain(row, "profile", "the cell is empty; name the profile on every row")
+        elif printable(name) != name:
+            sheet.complain(row, "profile", f"{quoted(name)} holds a control character; remove it")
         elif name != first:
             problem = f"{quoted(name)} is {quoted(first)} on line {rows[first][0].line}"
             sheet.complain(row, "profile", f"{problem}; spell it one way, or rename one")
         rows.setdefault(first, []).append(row)
     return rows
+
+
+def _likeness(name: str) -> str:
+    """The same for names that only a slip of the keyboard would tell apart."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
 
 
 def _read_profile(sheet: Sheet, name: str, rows: list[Row]) -> Profile:

@@ -126,9 +126,11 @@ def test_every_mistake_is_reported_at_once(table):
         ("profile,llc_ways,mba_percent\nfw,2,10", "no column 'rate_gbps' or 'rate_mpps'"),
         ("profile,rate_gbps,llc_ways,mba_percent,version\nfw,1,2,10,2", "upgrade nfvpermit"),
         ("profile,rate_gbps,rate_mpps,llc_ways,mba_percent\nfw,1,,2,10\nfw,,2,2,20", "fill only"),
+        (HEADER + "fw,1,2,10\nｆｗ.,2,2,20", "spell it one way"),
+        (HEADER + "f\x1bw,1,2,10", "control character"),
         (HEADER + "fw,1,2,10\n" * (MAX_PROFILE_ROWS + 1), "limit of 5,000 rows"),
     ],
-    ids=["no rate", "later format", "two units", "too long"],
+    ids=["no rate", "later format", "two units", "look-alike", "escape", "too long"],
 )
 def test_refusals(table, text, message):
     (problem,) = problems_of(table(text))
