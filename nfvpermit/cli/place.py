@@ -87,6 +87,8 @@ def _daemon_nic(endpoint: str, client: Client, cores: int) -> Nic:
         return colocate(functions).outlooks
 
     now = colocate(())
+    for warning in now.warnings:
+        warn(f"{endpoint}: {warning}")
     return Nic(endpoint, cores - now.resident_cores, now.residents, judge)
 
 

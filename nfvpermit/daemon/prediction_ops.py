@@ -26,7 +26,7 @@ from nfvpermit.prediction._question import Question, resolve, summaries
 __all__ = ["Colocation", "Running", "prediction_operations"]
 
 T = TypeVar("T")
-_PREDICTIONS_PER_TURN = 8
+_PREDICTIONS_PER_TURN = 4
 
 
 class ColocateRequest(Struct, frozen=True, forbid_unknown_fields=True):
@@ -42,6 +42,7 @@ class Colocation(Struct, frozen=True):
     residents: int
     resident_cores: int
     outlooks: list[Outlook]
+    warnings: list[str]
 
 
 def prediction_operations(
@@ -70,7 +71,13 @@ def prediction_operations(
         new = [arriving(catalogue, f, f"functions[{i}]") for i, f in enumerate(request.functions)]
         answers = await _gather(outlooks(residents(catalogue) + new))
         cores = sum(vnf.cores or DEFAULT_CORES for vnf in vnfs.values())
-        return Colocation(all(answer.within_sla for answer in answers), len(vnfs), cores, answers)
+        unguarded = [
+            f"{name} has max_drop_percent but no model, so its SLA is not checked"
+            for name, vnf in vnfs.items()
+            if vnf.max_drop_percent is not None and vnf.model is None
+        ]
+        fits = all(answer.within_sla for answer in answers)
+        return Colocation(fits, len(vnfs), cores, answers, unguarded)
 
     return {
         "predict": Operation(Question, predict),

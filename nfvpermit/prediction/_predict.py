@@ -126,7 +126,7 @@ def _inputs(model: Model, traffic: Traffic, others: Sequence[Contention]) -> dic
 
 
 def _refuse_missing_counters(model: Model, others: Sequence[Contention]) -> None:
-    needed = _needed_inputs(model)
+    needed = model.memory.inputs()
     problems = [
         f"competitor {quoted(other.name)}: counters: {', '.join(missing)} missing, which the "
         f"model {quoted(model.name)} needs; give its counters, or give it a model that has them"
@@ -135,11 +135,6 @@ def _refuse_missing_counters(model: Model, others: Sequence[Contention]) -> None
     ]
     if problems:
         raise InputError(*problems)
-
-
-def _needed_inputs(model: Model) -> Sequence[str]:
-    is_forest = isinstance(model.memory.throughput_kpps, Forest)
-    return list(model.memory.ranges) if is_forest else model.memory.inputs()
 
 
 def _doubts(model: Model, others: Sequence[Contention]) -> list[str]:

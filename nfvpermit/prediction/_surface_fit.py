@@ -33,6 +33,7 @@ _SENSITIVITY_KNOTS = {"flows": 7, "packet_size": 4, "mtbr": 4}
 _PRESSURE_RAMPS = 6
 _RATE_REACH = 2.0  # the last ramp of a rate goes on to this multiple of the highest seen
 _EVIDENCE_STEPS = 12
+_MAX_EVIDENCE_ROWS = 400  # plenty for a few dozen variances
 _LEVEL_VARIANCE = 100.0
 _MIN_VARIANCE = 1e-7
 
@@ -189,10 +190,11 @@ def _regress(blocks: Sequence[Array], bounded: Sequence[bool], target: Array) ->
     """The likeliest weights of each block, with those of `bounded` blocks at 0 or more."""
     rows = len(target)
     edges = np.cumsum([block.shape[1] for block in blocks])
+    few = np.sort(np.random.default_rng(0).permutation(rows)[:_MAX_EVIDENCE_ROWS])
+    variances, noise = _variances([block[few] @ block[few].T for block in blocks], target[few])
     if rows > edges[-1]:  # R holds all that the rows say about the weights
         *blocks, last = np.hsplit(np.linalg.qr(np.column_stack([*blocks, target]), "r"), edges)
         target = last[:, 0]
-    variances, noise = _variances([block @ block.T for block in blocks], target, rows)
     scales = np.repeat(np.sqrt(variances), np.diff(edges, prepend=0))
     is_bounded = np.repeat(bounded, np.diff(edges, prepend=0))
     design = np.hstack(blocks) * scales
@@ -212,22 +214,21 @@ def _regress(blocks: Sequence[Array], bounded: Sequence[bool], target: Array) ->
     return np.split(weights * scales, edges[:-1])
 
 
-def _variances(kernels: Sequence[Array], target: Array, rows: int) -> tuple[Array, float]:
+def _variances(kernels: Sequence[Array], target: Array) -> tuple[Array, float]:
     """The variance of each block and of the noise that best explain the data (MacKay's rule).
 
     The first block is the level, whose variance stays wide.
     """
-    stack = np.array(kernels)
+    stack, rows = np.array(kernels), len(target)
     spread = max(float(target @ target) / rows, _MIN_VARIANCE)
     sizes = np.maximum(np.trace(stack, axis1=1, axis2=2) / rows, 1e-3)
     variances, noise = spread / len(kernels) / sizes, spread / 20
     variances[0] = _LEVEL_VARIANCE
     for _ in range(_EVIDENCE_STEPS):
-        inverse = np.linalg.inv(np.tensordot(variances, stack, 1) + noise * np.eye(len(target)))
+        inverse = np.linalg.inv(np.tensordot(variances, stack, 1) + noise * np.eye(rows))
         fit = inverse @ target
         explained, expected = stack @ fit @ fit, np.tensordot(stack, inverse, 2)
         # The square root takes half steps; stopping early keeps small samples from overfitting.
         variances[1:] *= np.sqrt(np.maximum(explained, 0) / np.maximum(expected, 1e-12))[1:]
-        expected_noise = np.trace(inverse) + (rows - len(target)) / noise
-        noise = max(noise * float(np.sqrt(fit @ fit / expected_noise)), _MIN_VARIANCE)
+        noise = max(noise * float(np.sqrt(fit @ fit / np.trace(inverse))), _MIN_VARIANCE)
     return variances, noise

@@ -66,6 +66,14 @@ async def test_a_running_vnf_is_diagnosed_beside_all_its_neighbours(ask):
     assert [(r.name, round(r.gain_kpps)) for r in found.competitors] == [("a", 200), ("q", 0)]
 
 
+async def test_an_sla_that_cannot_be_checked_gets_a_warning(ask):
+    function = {"name": "f", "nf": "stored", "traffic": TRAFFIC, "max_drop_percent": 10}
+    running = {"a": Running(MEASURED, max_drop_percent=5, cores=3)}
+    answer = await ask("colocate", running, functions=[function])
+    assert (answer.fits, answer.resident_cores) == (False, 3)
+    assert "a has max_drop_percent but no model" in answer.warnings[0]
+
+
 async def test_a_long_diagnosis_lets_the_loop_run(ask):
     rivals = [{"nf": "stored", "traffic": TRAFFIC}] * MAX_COMPETITORS
     task = asyncio.create_task(
