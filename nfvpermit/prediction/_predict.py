@@ -188,5 +188,5 @@ def _stretch(
     if any(map(values.get, below)):
         warnings.append(f"competitors' counters are below the training data: {', '.join(below)}")
     elif below:
-        warnings.append("no memory contention is outside the training data, which has no solo run")
+        warnings.append("the training data has no solo run, so memory's figure is extrapolated")
     return 1 + doublings
