@@ -1,0 +1,116 @@
+"""Runs what the docs and `--help` tell a user to type."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pytest
+
+from nfvpermit._common import endpoints
+from nfvpermit.cli.app import COMMANDS
+from nfvpermit.daemon.config import load_config
+from tests.support.commands import all_commands
+from tests.support.needs import REPO
+
+PAGES = [REPO / "README.md", *sorted(REPO.glob("docs/*.md"))]
+# These need a daemon or a mount, or never end; the daemon's and the mock's own tests run them.
+NEED_A_SERVER = ("mock", "reload", "reset", "status")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+def command_lines(text):
+    lines = (line.strip() for line in text.replace("\\\n", " ").splitlines())
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("nfvpermit ")]
+
+
+def help_examples(command):
+    return command_lines(command.help.partition("Example:")[2])
+
+
+def documented_lines():
+    lines = {page.name: command_lines("".join(blocks(page, "sh"))) for page in PAGES}
+    in_docs = [line for page in lines.values() for line in page]
+    for name, command in all_commands().items():
+        if name not in NEED_A_SERVER and not hasattr(command, "commands"):
+            lines[f"{name} --help"] = [x for x in help_examples(command) if x not in in_docs]
+    return {source: found for source, found in lines.items() if found}
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    """A folder with the example configs, in which the default socket is not a real daemon's."""
+    shutil.copytree(REPO / "configs", tmp_path / "configs")
+    monkeypatch.chdir(tmp_path)
+    with TemporaryDirectory() as folder:
+        monkeypatch.setattr(endpoints, "SYSTEM_SOCKET", Path(folder, "api.sock"))
+        yield tmp_path
+
+
+@pytest.mark.usefixtures("scratch")
+@pytest.mark.parametrize("source", documented_lines())
+def test_documented_commands_succeed(cli, source):
+    for arguments in documented_lines()[source]:
+        result = cli(*arguments)
+        assert result.status == 0, f"nfvpermit {shlex.join(arguments)}\n{result.err}"
+        assert "\x1b" not in result.out + result.err
+
+
+@pytest.mark.usefixtures("scratch")
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_documented_python_runs(page, capsys):
+    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", all_commands())
+def test_every_help_has_an_example_with_options_that_exist(cli, name):
+    commands = all_commands()
+    examples = help_examples(commands[name])
+    assert examples
+    assert "Example:" in cli(*name.split(), "--help").out
+    for arguments in examples:
+        command = commands.get(" ".join(arguments[:2])) or commands[arguments[0]]
+        known = {flag for option in command.params for flag in option.opts + option.secondary_opts}
+        assert {word for word in arguments if word.startswith("--")} <= known
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_command_is_in_the_docs(name):
+    assert any(f"nfvpermit {name}" in page.read_text() for page in PAGES)
+
+
+@pytest.mark.parametrize("name", ["nfvpermit", "rehearsal", "bluefield", "elements"])
+def test_example_configs_load(name):
+    settings = load_config(REPO / "configs" / f"{name}.toml").settings
+    assert settings.vnf or settings.scheduler.enabled
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+@pytest.mark.parametrize(
+    ("typed", "offered"), [("nfvpermit rep", "replay"), ("nfvpermit run --dry", "--dry-run")]
+)
+def test_the_shell_completes_commands_and_options(typed, offered):
+    asking = {"COMP_WORDS": typed, "COMP_CWORD": str(typed.count(" "))}
+    environment = os.environ | asking | {"_NFVPERMIT_COMPLETE": "complete_bash"}
+    done = subprocess.run(
+        [sys.executable, "-m", "nfvpermit"], env=environment, capture_output=True, text=True
+    )
+    assert done.stdout.split() == [offered]
