@@ -21,9 +21,10 @@ class Exact(Policy):
 def optimum(claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
     """The best plan before leftovers are shared. Each aim outweighs all later ones together."""
     for_staying = 2 * pool.ways + 1
-    for_rank, for_floor = strict_weights(
-        [(claim.priority, claim.attainable) for claim in claims], for_staying * (len(claims) + 1)
-    )
+    ranks = [(claim.priority, claim.attainable) for claim in claims]
+    for_rank, for_floor = strict_weights(ranks, for_staying * (len(claims) + 1))
+    # A VNF that no row can guarantee outranks lower priorities. With none, it takes leftovers.
+    for_rank[min(ranks, default=(0, False))[0], False] = 0
     menus = []
     for _, ladder, priority, level, attainable, _, floor, reserve, held in claims:
         base = 0 if reserve is None else for_floor

@@ -126,6 +126,16 @@ def test_among_equal_plans_exact_changes_the_fewest_ways():
     assert checked > 50
 
 
+def test_exact_displaces_nobody_for_a_vnf_that_is_past_its_table():
+    demands = [
+        demand("today", "router", 10, (5, 40)),
+        demand("cheaper", "router", 1),
+        demand("overloaded", "basic-monitor", 11),
+    ]
+    plan = Allocator("exact").allocate(demands, Pool(6, 100))
+    assert [decision.grant for decision in plan.decisions] == [(5, 40), None, None]
+
+
 def test_exact_refuses_a_table_that_would_not_fit_in_memory():
     odd = TABLE_I["router"].fitted(percent_step=7), TABLE_I["router"]
     demands = [demand(f"v{i}", odd[i % 2], 10) for i in range(300)]
