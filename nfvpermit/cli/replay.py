@@ -287,9 +287,11 @@ def _summary(scores: Mapping[str, Score]) -> Table:
 
 
 def _by_vnf(names: list[str], scores: Mapping[str, Score]) -> Table:
-    shares = zip(names, *map(_share_guaranteed, scores.values()), strict=True)
-    return table(
-        ["VNF", *(f">{policy}" for policy in scores)],
-        ([name, *(f"{share:.0%}" for share in by_policy)] for name, *by_policy in shares),
-        title="Rows guaranteed",
-    )
+    """Each VNF under each policy, turned whichever way is narrower."""
+    grid = [
+        ["", *names],
+        *([p, *(f"{share:.0%}" for share in _share_guaranteed(s))] for p, s in scores.items()),
+    ]
+    if len("  ".join(names)) > len("  ".join(scores)):
+        grid = [list(column) for column in zip(*grid, strict=True)]
+    return table(["Guaranteed", *(f">{heading}" for heading in grid[0][1:])], grid[1:])

@@ -88,9 +88,11 @@ def test_rates_must_match_the_vnfs(rates):
 
 def test_the_table_shows_every_policy_and_vnf(cli):
     outcome = cli("replay", DAY, *TWO_VNFS, "--ways", 7)
-    first_words = [line.split()[0] for line in outcome.out.splitlines() if line.strip()]
+    lines = [line.split() for line in outcome.out.splitlines()]
     assert (outcome.status, outcome.err) == (0, "")
-    assert {*POLICIES, "fw", "router"} <= set(first_words)
+    assert [words[0] for words in lines if words and words[0] in POLICIES] == [*POLICIES] * 2
+    assert ["Guaranteed", "fw", "router"] in lines
+    assert ["static", "100%", "79%"] in lines
 
 
 def test_terms_groups_and_one_column_for_two_vnfs(cli, trace):
