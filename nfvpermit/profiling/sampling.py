@@ -14,6 +14,7 @@ from nfvpermit.profiling.model_experiment import MAX_WORKERS, Load, ModelExperim
 
 _MAX_COMPARISONS = 3
 _HALTON_BASES = (2, 3, 5, 7, 11, 13)  # one for each of the antagonist's settings and attributes
+_HALTON_PLACES = 16
 _SOLO_EVERY = 6
 _FULL_STRESS_POSITIONS = (0.0, 0.5, 1.0)
 _ACCELERATOR_POSITIONS = (0.0, 0.5, 1.0)
@@ -61,7 +62,7 @@ class Space:
         self._defaults = experiment.traffic.defaults()
         self._most_workers = min(len(experiment.memory.cpu_set()), MAX_WORKERS)
         self._random = random.Random(seed)
-        self._shifts = [self._random.random() for _ in _HALTON_BASES]
+        self._digits = [self._random.sample(range(base), base) for base in _HALTON_BASES]
         self._even_draws = 0
         self.varying = [name for name, span in self._ranges.items() if span.min < span.max]
 
@@ -86,8 +87,7 @@ class Space:
     def draw_evenly(self, within: Mapping[str, tuple[float, float]]) -> Conditions:
         """Like `draw`, but filling the gaps that earlier calls left, and `within` some bounds."""
         self._even_draws += 1
-        shifted = zip(_HALTON_BASES, self._shifts, strict=True)
-        fractions = [(_halton(self._even_draws, base) + shift) % 1 for base, shift in shifted]
+        fractions = [_halton(self._even_draws, digits) for digits in self._digits]
         return self._conditions(fractions, within)
 
     def _conditions(
@@ -222,6 +222,11 @@ class _Adaptive:
         return self._run(conditions)
 
 
-def _halton(index: int, base: int) -> float:
-    """The digits of `index`, mirrored about the point: each lands in the widest gap so far."""
-    return (index % base + _halton(index // base, base)) / base if index else 0.0
+def _halton(index: int, digits: Sequence[int]) -> float:
+    """`index` mirrored about the point, so that each lands in a wide gap.
+
+    The base's `digits` are shuffled, or two attributes would rise together for many draws.
+    """
+    base = len(digits)
+    places = range(_HALTON_PLACES)
+    return sum(digits[index // base**place % base] / base ** (place + 1) for place in places)

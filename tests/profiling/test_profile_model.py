@@ -82,7 +82,7 @@ def test_for_real_with_stress_ng_beside_a_real_process(cli, tmp_path):
         assert counter in done.err
         assert {row[counter] for row in rows(tmp_path / "memory.csv")} == {""}
     model = ("--memory", tmp_path / "memory.csv", "--out", tmp_path / "model.json")
-    assert cli("model", "train", "--name", "real", "--pattern", "pipeline", *model).status == 0
+    assert cli("model", "train", "--name", "real", "--method", "cache", *model).status == 0
 
 
 def test_a_failed_run_resumes_without_measuring_again(cli, tmp_path):
@@ -117,7 +117,7 @@ def test_a_rehearsal_is_labelled_and_its_advice_trains_the_right_model(cli, tmp_
     assert {row["source"] for path in tmp_path.glob("data/*") for row in rows(path)} == {
         "simulated"
     }
-    assert cli(*done.out.split("Next: nfvpermit ")[1].split()).status == 0
+    assert cli(*done.out.split("Next: nfvpermit ")[1].split(), "--method", "cache").status == 0
     model = load_model("bluefield2.json")
     assert (model.pattern.value, model.accelerators["regex"].queues) == ("pipeline", 1)
     assert model.accelerators["regex"].per_mtbr_ms == pytest.approx(0.0006e-3, rel=0.25)

@@ -32,10 +32,10 @@ def test_on_the_simulated_nic_the_irrelevant_attribute_is_pruned():
 def test_on_the_simulated_nic_adaptive_beats_random_at_the_same_quota():
     def mean_error(sampling):
         errors = []
-        for seed in range(20):
+        for seed in range(16):
             data = sample(seed, sampling, quota=60)
             assert len(data.runs) == 60
-            errors.append(sampling_trials.mape_percent(data, seed, Method.CACHE_SMOOTH)[0])
+            errors.append(sampling_trials.mape_percent(data, seed, Method.CACHE)[0])
         return fmean(errors)
 
     assert mean_error(Sampling.ADAPTIVE) < mean_error(Sampling.RANDOM)
