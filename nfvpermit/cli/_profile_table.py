@@ -25,7 +25,7 @@ from nfvpermit.profiling.table_plot import plot_surface
 from nfvpermit.profiling.table_search import MAX_RATES
 from nfvpermit_drivers.threads import Selector
 
-_GROUP = "profiling"
+_GROUP = "profiled-vnf"
 _CHOOSE = "--vnf, --cpus, --pid, --pidfile, --cgroup or --unit"
 
 
@@ -43,7 +43,10 @@ def table(
         Path, typer.Option(metavar="FILE", help="The table to write; its other profiles stay.")
     ],
     name: Annotated[
-        str | None, typer.Option(help="The profile's name; default: that of --vnf's profile.")
+        str | None,
+        typer.Option(
+            "--name", metavar="NAME", help="The profile's name; default: --vnf's profile."
+        ),
     ] = None,
     config: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The daemon's TOML config.")
@@ -82,16 +85,15 @@ def table(
     dry_run: DryRun = False,
     as_json: _options.Json = False,
 ) -> None:
-    """Measure the least cache and bandwidth that a VNF needs at each rate.
+    """Measure the cache and bandwidth that a VNF needs at each rate.
 
     Holds the VNF at one (ways, percent) setting after another and runs the measuring command at
     each, for at most --timeout seconds. Resumes after an interruption, and restores the host.
 
     \b
     Example:
-      nfvpermit profile table --dry-run --cpus 0 --name example --out tables.csv \\
-        --measure configs/profiling/simulated-vnf.sh
-    """
+      nfvpermit profile table --dry-run --cpus 0 --name example --out tables.csv --measure configs/profiling/simulated-vnf.sh
+    """  # noqa: E501
     configure_logging(quiet=True)
     loaded = load_config(config, need_profiles=False) if config else None
     selection = {"cpus": cpus, "pid": pid, "pidfile": pidfile, "cgroup": cgroup, "unit": unit}

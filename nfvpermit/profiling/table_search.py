@@ -7,6 +7,8 @@ larger setting, and one that falls short settles it for every smaller one.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 from typing import NamedTuple
 
 from nfvpermit.allocation import Grant
@@ -53,18 +55,18 @@ def find_table(
     """Search a full grid of `settings` for `rates`, or for round rates up to the VNF's best.
 
     `quota` caps the settings tried; those tried are still repeated until they are sure.
-    `report` is told how much of the search is settled.
+    `report` is told the measurements made, and a guess at their final number.
     """
     grid = _Grid(settings)
     surface = Surface()
     for _ in range(_PILOT_READINGS):
         surface.add(grid.top, measure(grid.top))
     rates = sorted(set(rates)) or round_rates(surface.mean(grid.top) * _HEADROOM)
-    total = len(rates) * len(grid.points)
     while True:
         borders = grid.borders(surface, rates)
         unsettled = [border.unsettled for border in borders if border.unsettled]
-        report(total - sum(map(int.bit_count, unsettled)), total)
+        done = sum(map(surface.count, surface))
+        report(done, done + _guess_remaining(surface, borders))
         may_explore = unsettled and (quota is None or len(surface) < quota)
         if may_explore:
             point: Grant | None = grid.most_telling(unsettled)
@@ -131,6 +133,12 @@ class _Grid:
                 choices.append(point)
                 enough |= self._above[point]
         return _Border(rate, choices, misses, overruled, self._below[self.top] & ~(short | enough))
+
+
+def _guess_remaining(surface: Surface, borders: Sequence[_Border]) -> float:
+    open_points = reduce(or_, (border.unsettled for border in borders), 0).bit_count()
+    unconfirmed = sum(all(surface.count(at) == 1 for at in border.choices) for border in borders)
+    return 1 + open_points / 2 + (_NEAR_MISS_READINGS * unconfirmed if surface.noise else 0)
 
 
 def _doubtful_choice(surface: Surface, borders: Sequence[_Border]) -> Grant | None:
