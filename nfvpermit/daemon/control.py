@@ -42,6 +42,7 @@ class Controller:
             root=site.root, state_dir=state_dir, dry_run=site.dry_run, announce=announcer.announce
         )
         self.status: Status | None = None
+        self.cores: dict[str, int] = {}  # of the VNFs that are chosen by CPUs
         self.counts: Counter[str] = Counter()
         self.errors: Counter[str] = Counter(sample=0, apply=0, reload=0, schedule=0)
         self._site = site
@@ -58,7 +59,9 @@ class Controller:
             require_fit(config, Capacity(self._enforcer.capacity.host, settings.pool))
         self.ingress.configure({v.name: v.ingress for v in config.vnfs if v.ingress}, config.folder)
         self.config = config
-        self._members.configure({vnf.name: vnf.selector(config.folder) for vnf in config.vnfs})
+        selectors = {vnf.name: vnf.selector(config.folder) for vnf in config.vnfs}
+        self.cores = {name: len(chosen.cpus) for name, chosen in selectors.items() if chosen.cpus}
+        self._members.configure(selectors)
         self._monitor.configure(settings.counters)
         self.scheduler.configure(settings.scheduler, config.folder)
         if self._enforcer and self.planner:

@@ -55,6 +55,7 @@ def operations(
                 traffic=vnf.traffic,
                 rate_mpps=latest[vnf.name].rate_mpps if vnf.name in latest else None,
                 max_drop_percent=vnf.max_drop_percent,
+                cores=controller.cores.get(vnf.name),
             )
             for vnf in controller.config.vnfs
         }
