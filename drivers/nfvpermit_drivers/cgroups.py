@@ -18,7 +18,7 @@ _LEAST_WEIGHT = {1: 2, 2: 1}
 _REMEDIES = {
     errno.EACCES: "run as root",
     errno.EPERM: "run as root",
-    errno.EROFS: "let the service write there, with ReadWritePaths=/sys/fs/cgroup",
+    errno.EROFS: "under systemd, add the drop-in chain-elements.conf to the service",
     errno.EINVAL: "a real-time thread, or a parent group with a smaller quota, causes this",
     errno.EBUSY: "a group that has processes of its own cannot also have weighted groups below it",
 }

@@ -34,7 +34,7 @@ class PolicyOptions(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     """The tuning of `approx` and `forecast`; None is the policy's own default."""
 
     epsilon: Annotated[float, Meta(gt=0, le=1)] | None = None
-    way_price: NonNegative | None = None
+    way_price: Annotated[float, Meta(ge=0, le=1)] | None = None
 
 
 class VnfSettings(Selection, frozen=True, kw_only=True):

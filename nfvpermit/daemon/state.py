@@ -3,7 +3,7 @@
 import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
 
@@ -12,10 +12,10 @@ import msgspec
 from nfvpermit._common.documents import check_version, read_json, write_json
 from nfvpermit._common.errors import HostError, InputError
 from nfvpermit._common.schema import convert
+from nfvpermit_drivers.process_cpu import boot_id
 
 STATE_VERSION = 1
 DEFAULT_STATE_DIR = Path("/var/lib/nfvpermit")
-_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 
 
 class State(msgspec.Struct, frozen=True, kw_only=True):
@@ -37,7 +37,7 @@ class StateStore:
 
     def __init__(self, folder: Path | None, root: Path, backend: Literal["resctrl", "pqos"]):
         self._path = None if folder is None else folder / "state.json"
-        self._blank = State(version=1, boot_id=_boot_id(), root=str(root), backend=backend)
+        self._blank = State(version=1, boot_id=boot_id(), root=str(root), backend=backend)
         saved = _read(self._path) if self._path and self._path.exists() else None
         # A reboot has already undone everything.
         self.found = saved is not None and saved.boot_id == self._blank.boot_id
@@ -84,12 +84,6 @@ def _read(path: Path) -> State:
             "the whole cache and bandwidth",
         ) from None
     return state
-
-
-def _boot_id() -> str:
-    with suppress(OSError):
-        return _BOOT_ID.read_text().strip()
-    return ""
 
 
 @contextmanager
