@@ -1,12 +1,17 @@
 """What the commands that run experiments share."""
 
 import math
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from nfvpermit._common.errors import InputError
+from nfvpermit._common.schema import salvage
 from nfvpermit.cli._output import warn
+from nfvpermit.daemon.selector import Selection
 from nfvpermit.profiling.journal import Journal
+from nfvpermit_drivers.threads import Selector
 
 
 def refuse_nan(value: float | None) -> float | None:
@@ -22,6 +27,20 @@ Restart = Annotated[
 DryRun = Annotated[
     bool, typer.Option("--dry-run", help="Program a mock, and change nothing on the host.")
 ]
+Pidfile = Annotated[str | None, typer.Option("--pidfile", metavar="FILE", help="Or its pidfile.")]
+Cgroup = Annotated[str | None, typer.Option("--cgroup", metavar="PATH", help="Or its cgroup.")]
+Unit = Annotated[str | None, typer.Option("--unit", metavar="NAME", help="Or its systemd unit.")]
+
+
+def selector_of(chosen: dict[str, object]) -> Selector:
+    """What one of --cpus, --pid, --pidfile, --cgroup and --unit names."""
+    selection, problems = salvage(chosen, Selection)
+    if selection is None or problems:
+        raise InputError(*(f"--{problem.path[0]}: {problem.message}" for problem in problems))
+    try:
+        return selection.selector(Path.cwd())
+    except ValueError as error:
+        raise InputError(f"--cpus: {error}") from None
 
 
 def announce_resumption(journal: Journal) -> None:

@@ -8,14 +8,21 @@ import typer
 
 from nfvpermit._common.errors import InputError, quoted, suggestion
 from nfvpermit._common.plots import check_plot_path
-from nfvpermit._common.schema import salvage
 from nfvpermit.allocation._profiles import MAX_TABLE_RATE
 from nfvpermit.cli import _options, _output
-from nfvpermit.cli._profile_options import DryRun, Restart, announce_resumption, refuse_nan
+from nfvpermit.cli._profile_options import (
+    Cgroup,
+    DryRun,
+    Pidfile,
+    Restart,
+    Unit,
+    announce_resumption,
+    refuse_nan,
+    selector_of,
+)
 from nfvpermit.daemon.config import Config, load_config
 from nfvpermit.daemon.experiment import isolate
 from nfvpermit.daemon.logs import configure_logging
-from nfvpermit.daemon.selector import Selection
 from nfvpermit.profiling.journal import journal_beside, journalled
 from nfvpermit.profiling.measure import DEFAULT_TIMEOUT_S, split_command
 from nfvpermit.profiling.signals import shielded, unwinding_on_signals
@@ -54,9 +61,9 @@ def table(
     vnf: Annotated[str | None, typer.Option(metavar="NAME", help="A VNF of --config.")] = None,
     cpus: Annotated[str | None, typer.Option(metavar="LIST", help="Or the VNF's CPUs.")] = None,
     pid: Annotated[int | None, typer.Option(metavar="N", help="Or its process.")] = None,
-    pidfile: Annotated[str | None, typer.Option(metavar="FILE", help="Or its pidfile.")] = None,
-    cgroup: Annotated[str | None, typer.Option(metavar="PATH", help="Or its cgroup.")] = None,
-    unit: Annotated[str | None, typer.Option(metavar="NAME", help="Or its systemd unit.")] = None,
+    pidfile: Pidfile = None,
+    cgroup: Cgroup = None,
+    unit: Unit = None,
     mpps: Annotated[bool, typer.Option("--mpps", help="Rates are in Mpps, not Gbps.")] = False,
     rates: Annotated[
         str | None,
@@ -149,15 +156,9 @@ def _subject(
         if vnf not in known:
             raise InputError(f"--vnf: {config.path} has no {quoted(vnf)}; {suggestion(vnf, known)}")
         return _Subject(vnf, name or known[vnf].profile or vnf, known[vnf].selector(config.folder))
-    selection, problems = salvage(chosen, Selection)
-    if selection is None or problems:
-        raise InputError(*(f"--{problem.path[0]}: {problem.message}" for problem in problems))
     if name is None:
         raise InputError("--name: missing; give the profile a name, such as --name firewall")
-    try:
-        return _Subject(_GROUP, name, selection.selector(Path.cwd()))
-    except ValueError as error:
-        raise InputError(f"--cpus: {error}") from None
+    return _Subject(_GROUP, name, selector_of(chosen))
 
 
 def _parse_rates(text: str) -> list[float]:
