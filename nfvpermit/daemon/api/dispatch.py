@@ -19,7 +19,7 @@ from nfvpermit.daemon.api.settings import Caller
 from nfvpermit.daemon.api.sockets import rest_after
 from nfvpermit_drivers.errors import DriverError
 
-MAX_WAITING = 128  # of one operation
+MAX_WAITING = 32  # of one operation; many more make the garbage collector delay ticks
 MAX_WAITING_BATCHES = 16
 MAX_BATCH_REPLY_BYTES = 2 * 2**20
 _MAX_ERROR_LENGTH = 8000
