@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from nfvpermit._common.errors import InputError, quoted, require_extra
-from nfvpermit._common.text import StrPath
+from nfvpermit._common.text import StrPath, check_output
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,8 +24,7 @@ def check_plot_path(path: StrPath) -> None:
     if target.suffix.lower() not in _SUFFIXES:
         endings = ", ".join(_SUFFIXES)
         raise InputError(f"{path}: cannot draw a {quoted(target.suffix)} file; use {endings}")
-    if not target.parent.is_dir():
-        raise InputError(f"{path}: the folder {target.parent} does not exist; make it first")
+    check_output(target)
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 
 from nfvpermit._common.errors import InputError
@@ -55,13 +56,30 @@ def _decode(data: bytes, path: StrPath) -> str:
         ) from None
 
 
+def check_output(path: Path, *, inputs: Iterable[Path | None] = ()) -> None:
+    """Refuse a file that cannot be written, or that is an input, before the work that fills it."""
+    if path.is_dir():
+        raise InputError(f"{path}: is a folder; give a file name")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: the folder {path.parent} does not exist; make it first")
+    if path.resolve() in [source.resolve() for source in inputs if source]:
+        raise InputError(f"{path}: is the input, which would be lost; choose another name")
+    if not _is_stream(path) and not os.access(path.resolve().parent, os.W_OK):
+        raise InputError(f"{path}: the folder {path.parent} cannot be written to; choose another")
+
+
+def _is_stream(path: Path) -> bool:
+    """Whether it is like /dev/stdout or a pipe, which can be written but not replaced."""
+    return path.exists() and not path.is_file()
+
+
 def write_text(path: StrPath, text: str, *, mode: int = 0o644) -> None:
     """Replace a file in one step, so that a crash leaves either the old text or the new.
 
     Raises OSError, whose `filename` is `path`.
     """
     target = Path(path)
-    if target.exists() and not target.is_file():  # /dev/stdout and pipes cannot be replaced
+    if _is_stream(target):
         target.write_text(text, encoding="utf-8")
         return
     target = target.resolve()

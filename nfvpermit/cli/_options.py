@@ -1,5 +1,6 @@
 """Options that mean the same in every command."""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -14,6 +15,13 @@ def command_app(help_text: str | None = None) -> typer.Typer:
         no_args_is_help=help_text is not None,
         rich_markup_mode=None,
     )
+
+
+def refuse_nan(value: float | None) -> float | None:
+    """An option's callback: NaN slips through any range."""
+    if value is not None and math.isnan(value):
+        raise typer.BadParameter("give a number")
+    return value
 
 
 Config = Annotated[Path, typer.Option("--config", metavar="FILE", help="The daemon's TOML config.")]
@@ -34,7 +42,9 @@ Plot = Annotated[
     Path | None, typer.Option("--plot", metavar="FILE", help="Draw to a .png, .svg or .pdf file.")
 ]
 Out = Annotated[Path, typer.Option("--out", metavar="FILE", help="The file to write.")]
-Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of the random choices.")]
+Seed = Annotated[
+    int, typer.Option("--seed", metavar="N", min=0, help="Seed of the random choices.")
+]
 Endpoint = Annotated[
     str | None,
     typer.Option("--endpoint", metavar="E", help="The daemon's API; default: the local daemon."),
@@ -49,9 +59,20 @@ Key = Annotated[
 ]
 ServerKey = Annotated[
     Path | None,
-    typer.Option("--server-key", metavar="FILE", help="The daemon's public key file, for tcp."),
+    typer.Option(
+        "--server-key",
+        metavar="FILE|DIR",
+        help="The daemon's public key for tcp, or a folder of HOST.key files.",
+    ),
 ]
 Timeout = Annotated[
     float,
-    typer.Option("--timeout", metavar="SECONDS", min=0.001, max=86400, help="How long to wait."),
+    typer.Option(
+        "--timeout",
+        metavar="SECONDS",
+        min=0.001,
+        max=86400,
+        callback=refuse_nan,
+        help="How long to wait.",
+    ),
 ]

@@ -11,12 +11,18 @@ import typer
 from nfvpermit._common.csv_file import write_csv
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.plots import check_plot_path
-from nfvpermit._common.schema import salvage
+from nfvpermit._common.text import check_output
 from nfvpermit.chains._curve import CurveFit
 from nfvpermit.cli import _options, _output
-from nfvpermit.cli._profile_options import Restart, announce_resumption, refuse_nan
+from nfvpermit.cli._profile_options import (
+    Cgroup,
+    Pidfile,
+    Restart,
+    Unit,
+    announce_resumption,
+    selector_of,
+)
 from nfvpermit.daemon.logs import configure_logging
-from nfvpermit.daemon.selector import Selection
 from nfvpermit.profiling.cpu_curve import (
     DEFAULT_SHARES,
     LEAST_POINTS,
@@ -29,7 +35,7 @@ from nfvpermit.profiling.cpu_curve import (
     measure_points,
     plot_curve,
 )
-from nfvpermit.profiling.journal import check_output, journal_beside, journalled
+from nfvpermit.profiling.journal import journal_beside, journalled
 from nfvpermit.profiling.measure import DEFAULT_TIMEOUT_S, split_command
 from nfvpermit.profiling.signals import shielded
 from nfvpermit_drivers.cpu_lists import MAX_CPUS
@@ -39,15 +45,15 @@ _POOR_FIT = 0.95
 
 
 def cpu(
-    name: Annotated[str, typer.Option(help="The element's name.")],
+    name: Annotated[str, typer.Option(metavar="NAME", help="The element's name.")],
     measure: Annotated[
         str, typer.Option(metavar="COMMAND", help="Overloads the element; prints the MB/s served.")
     ],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV of points to write.")],
     pid: Annotated[int | None, typer.Option(metavar="N", help="The element's process.")] = None,
-    pidfile: Annotated[str | None, typer.Option(metavar="FILE", help="Or its pidfile.")] = None,
-    cgroup: Annotated[str | None, typer.Option(metavar="PATH", help="Or its cgroup.")] = None,
-    unit: Annotated[str | None, typer.Option(metavar="NAME", help="Or its systemd unit.")] = None,
+    pidfile: Pidfile = None,
+    cgroup: Cgroup = None,
+    unit: Unit = None,
     core: Annotated[
         int | None,
         typer.Option(metavar="N", min=0, max=MAX_CPUS - 1, help="Pin it here meanwhile."),
@@ -65,7 +71,7 @@ def cpu(
             metavar="SECONDS",
             min=0,
             max=3600,
-            callback=refuse_nan,
+            callback=_options.refuse_nan,
             help="The wait before each measurement.",
         ),
     ] = 0.0,
@@ -132,10 +138,7 @@ def _selector(options: dict[str, object], dry_run: bool) -> Selector | None:
         raise InputError(
             "name the element with exactly one of --pid, --pidfile, --cgroup or --unit"
         )
-    selection, problems = salvage(chosen, Selection)
-    if selection is None or problems:
-        raise InputError(*(f"--{problem.path[0]}: {problem.message}" for problem in problems))
-    return selection.selector(Path.cwd())
+    return selector_of(chosen)
 
 
 def _parse_shares(text: str) -> list[float]:

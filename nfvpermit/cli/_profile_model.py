@@ -11,13 +11,14 @@ import typer
 
 from nfvpermit._common.csv_file import read_csv
 from nfvpermit._common.errors import InputError
+from nfvpermit._common.text import check_output
 from nfvpermit.cli import _options, _output
 from nfvpermit.cli._profile_options import Restart, announce_resumption
 from nfvpermit.prediction._inputs import COUNTERS
 from nfvpermit.prediction._measurements import THROUGHPUT
 from nfvpermit.profiling import training_data
 from nfvpermit.profiling.bench import Bench, missing_counters
-from nfvpermit.profiling.journal import Readings, check_output, journal_beside, journalled
+from nfvpermit.profiling.journal import Readings, journal_beside, journalled
 from nfvpermit.profiling.model_experiment import ModelExperiment, load_experiment
 from nfvpermit.profiling.sampling import Conditions, Sampling
 from nfvpermit.profiling.simulated_nic import SimulatedFunction, SimulatedNic

@@ -1,6 +1,5 @@
 """What the commands that run experiments share."""
 
-import math
 from pathlib import Path
 from typing import Annotated
 
@@ -12,14 +11,6 @@ from nfvpermit.cli._output import warn
 from nfvpermit.daemon.selector import Selection
 from nfvpermit.profiling.journal import Journal
 from nfvpermit_drivers.threads import Selector
-
-
-def refuse_nan(value: float | None) -> float | None:
-    """An option's callback: NaN slips through any range."""
-    if value is not None and math.isnan(value):
-        raise typer.BadParameter("give a number")
-    return value
-
 
 Restart = Annotated[
     bool, typer.Option("--restart", help="Discard the points of an interrupted run.")

@@ -10,6 +10,7 @@ from nfvpermit._common.errors import InputError, quoted, suggestion
 from nfvpermit._common.plots import check_plot_path
 from nfvpermit.allocation._profiles import MAX_TABLE_RATE
 from nfvpermit.cli import _options, _output
+from nfvpermit.cli._options import refuse_nan
 from nfvpermit.cli._profile_options import (
     Cgroup,
     DryRun,
@@ -17,7 +18,6 @@ from nfvpermit.cli._profile_options import (
     Restart,
     Unit,
     announce_resumption,
-    refuse_nan,
     selector_of,
 )
 from nfvpermit.daemon.config import Config, load_config

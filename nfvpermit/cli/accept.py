@@ -10,7 +10,8 @@ import typer
 
 from nfvpermit._common.errors import HostError, InputError
 from nfvpermit.cli import _options, _output
-from nfvpermit.cli._profile_options import DryRun, refuse_nan
+from nfvpermit.cli._options import refuse_nan
+from nfvpermit.cli._profile_options import DryRun
 from nfvpermit.daemon.config import load_config
 from nfvpermit.daemon.experiment import isolate
 from nfvpermit.daemon.host import REAL_ROOT, Site

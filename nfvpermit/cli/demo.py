@@ -50,7 +50,7 @@ app = command_app()
 @app.command()
 def demo(
     policy: Annotated[
-        str, typer.Option("--policy", metavar="NAME", help=f"One of {', '.join(POLICIES)}.")
+        str, typer.Option("--policy", metavar="P", help=f"One of {', '.join(POLICIES)}.")
     ] = "nfvpermit",
     interval: Annotated[
         float | None,

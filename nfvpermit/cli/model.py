@@ -8,6 +8,7 @@ import typer
 
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.plots import check_plot_path
+from nfvpermit._common.text import check_output
 from nfvpermit.cli._options import Endpoint, Json, Key, Out, Plot, ServerKey, Timeout, command_app
 from nfvpermit.cli._output import progress, show, show_json, table, warn
 from nfvpermit.cli._questions import Models
@@ -77,7 +78,7 @@ def train(
       nfvpermit model train --name nids --memory configs/prediction/nids-memory.csv --accelerator regex=configs/prediction/nids-regex.csv --pattern run-to-completion --out nids.json
     """  # noqa: E501
     files = _accelerator_files(accelerators or [])
-    _check_out(out, [memory, co_runs, footprint, *files.values()])
+    check_output(out, inputs=[memory, co_runs, footprint, *files.values()])
     with progress("Cross-validating") as advance:
         training = train_from_files(
             name, memory, files, pattern, co_runs, footprint, method=method, on_progress=advance
@@ -175,13 +176,6 @@ def _accelerator_files(specs: list[str]) -> dict[str, Path]:
             raise InputError(f"--accelerator: {quoted(name)} is given twice; join its files")
         files[name] = Path(file)
     return files
-
-
-def _check_out(out: Path, inputs: list[Path | None]) -> None:
-    if out.is_dir() or not out.parent.is_dir():
-        raise InputError(f"--out {out}: give a file in a folder that exists")
-    if out.resolve() in [path.resolve() for path in inputs if path]:
-        raise InputError(f"--out {out}: that file holds the measurements; choose another")
 
 
 def _find_model(name: str) -> Model:

@@ -9,9 +9,10 @@ import typer
 from nfvpermit._common.documents import check_version, read_json, write_json
 from nfvpermit._common.errors import InputError
 from nfvpermit._common.schema import KeyPath, Problem, format_path
+from nfvpermit._common.text import check_output
 from nfvpermit.cli._options import Json, command_app
 from nfvpermit.cli._output import progress, show, show_json, table, warn
-from nfvpermit.cli._simulate_options import Compat, ScenarioFile, check_output_path
+from nfvpermit.cli._simulate_options import Compat, ScenarioFile
 from nfvpermit.cli._simulate_report import duration
 from nfvpermit.simulation import Scenario, Sizing, smallest_limits
 from nfvpermit.simulation._format import VERSION
@@ -157,7 +158,7 @@ def _deliver(
     if into is None:
         print(json.dumps(with_value({}, path, part, ""), indent=2))
         return
-    check_output_path(into, source=source)
+    check_output(into, inputs=[source])
     data, mode = (read_json(into), into.stat().st_mode & 0o777) if into.exists() else ({}, 0o644)
     check_version(data, into, newest=VERSION, kind="scenario file")
     write_json(into, with_value(data, path, part, str(into)), mode=mode)

@@ -7,10 +7,11 @@ import typer
 
 from nfvpermit._common.documents import read_json
 from nfvpermit._common.plots import check_plot_path
+from nfvpermit._common.text import check_output
 from nfvpermit.cli import _simulate_report as report
 from nfvpermit.cli._options import Json, Plot, command_app
 from nfvpermit.cli._output import show, show_json, warn
-from nfvpermit.cli._simulate_options import Compat, ScenarioFile, check_output_path
+from nfvpermit.cli._simulate_options import Compat, ScenarioFile
 from nfvpermit.cli._simulate_plot import draw
 from nfvpermit.cli._simulate_runs import run_all
 from nfvpermit.cli._simulate_sweep import parse_sweep, swept_plans
@@ -58,7 +59,7 @@ def simulate(
     if plot:
         check_plot_path(plot)
     for path in filter(None, (csv, summary_csv)):
-        check_output_path(path, source=file)
+        check_output(path, inputs=[file])
     data = read_json(file)
     if sweep is None:
         loaded = load_plans(data, str(file), scenario)

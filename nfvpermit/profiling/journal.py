@@ -5,7 +5,6 @@ order, and the journal answers those that it already holds.
 """
 
 import json
-import os
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -17,6 +16,7 @@ import msgspec
 from nfvpermit._common.documents import check_version, read_json, write_json
 from nfvpermit._common.errors import HostError, InputError, quoted
 from nfvpermit._common.schema import NonNegative, convert
+from nfvpermit._common.text import check_output
 from nfvpermit.profiling.measure import Settings
 from nfvpermit.profiling.signals import unwinding_on_signals
 from nfvpermit_drivers.errors import DriverError
@@ -100,16 +100,6 @@ class Journal:
 def journal_beside(output: Path) -> Path:
     """Where the journal of the experiment that writes `output` is kept."""
     return output.parent / f"{output.name}.journal.json"
-
-
-def check_output(path: Path) -> None:
-    """Refuse a file that could not be written, before the work that would fill it."""
-    if path.exists() and not path.is_file():
-        raise InputError(f"{path}: not a plain file; name a file to write")
-    if not path.parent.is_dir():
-        raise InputError(f"{path}: the folder {path.parent} does not exist; make it first")
-    if not os.access(path.parent, os.W_OK):
-        raise InputError(f"{path}: the folder {path.parent} cannot be written to; choose another")
 
 
 @contextmanager

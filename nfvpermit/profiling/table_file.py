@@ -5,8 +5,8 @@ from tempfile import TemporaryDirectory
 
 from nfvpermit._common.csv_file import read_csv
 from nfvpermit._common.errors import InputError, quoted
+from nfvpermit._common.text import check_output
 from nfvpermit.allocation._profiles import Profile, load_profiles, save_profiles
-from nfvpermit.profiling.journal import check_output
 
 _COLUMNS = ("profile", "rate_gbps", "rate_mpps", "llc_ways", "mba_percent", "version")
 

@@ -101,8 +101,8 @@ def test_a_bad_question_names_its_field(cli, arguments, named):
         (["--accelerator", "regex=r.csv"], "pattern: missing"),
         (["--accelerator", "memory=r.csv"], "names the memory model"),
         (["--name", ""], "name: '' must not be empty"),
-        (["--out", "m.csv"], "holds the measurements"),
-        (["--out", "absent/m.json"], "folder that exists"),
+        (["--out", "m.csv"], "is the input"),
+        (["--out", "absent/m.json"], "folder absent does not exist"),
     ],
 )
 def test_training_refuses_bad_options_before_any_work(cli, arguments, named):
