@@ -10,7 +10,7 @@ from contextlib import AsyncExitStack, suppress
 import msgspec
 import structlog
 
-from nfvpermit._common.errors import InputError, NfvpermitError
+from nfvpermit._common.errors import HostError, InputError, NfvpermitError
 from nfvpermit.daemon.announcer import Announcer
 from nfvpermit.daemon.api.server import ApiServer
 from nfvpermit.daemon.config import Config, load_config
@@ -85,25 +85,31 @@ class Daemon:
         )
         self._resources.callback(self._finish)
         self._controller.configure(config)
-        self._api = await self._resources.enter_async_context(
-            ApiServer(
-                settings.api,
-                config.folder,
-                operations(self._controller, self._first_status, self.reload),
-            )
-        )
-        await self._resources.enter_async_context(
-            MetricsServer(settings.metrics, lambda: self._controller.status, self._api.counts)
-        )
+        served = operations(self._controller, self._first_status, self.reload)
+        self._api = ApiServer(settings.api, config.folder, served)
+        listening = await self._serve(self._api, may_yield=settings.api.endpoint is None)
+        metrics = MetricsServer(settings.metrics, lambda: self._controller.status, self._api.counts)
+        await self._serve(metrics, may_yield=True)
         log.info(
             "started",
             config=str(config.path),
             backend=settings.backend,
             policy=settings.policy,
             vnfs=len(config.vnfs),
-            endpoint=self._api.endpoint,
+            endpoint=self._api.endpoint if listening else None,
             dry_run=self._site.dry_run,
         )
+
+    async def _serve(self, server: ApiServer | MetricsServer, *, may_yield: bool) -> bool:
+        """Start a server. A dry run beside the real daemon does without one that may yield."""
+        try:
+            await self._resources.enter_async_context(server)
+        except HostError as error:
+            if not (may_yield and self._site.dry_run):
+                raise
+            log.warning("the dry run goes on without a server", reason=str(error))
+            return False
+        return True
 
     async def _loop(self, ticks: int | None, on_tick: Callable[[Status], None] | None) -> None:
         controller = self._controller

@@ -4,9 +4,11 @@ import json
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+from nfvpermit._common import endpoints
 from nfvpermit.client import ApiError
 from tests.support.daemon import running_daemon
 from tests.support.fuse import fuse_mock
@@ -92,6 +94,18 @@ def test_a_dry_run_copies_the_host_logs_its_writes_and_changes_nothing(tmp_path,
     dump = tmp_path / "host.json"
     assert cli("check", "--config", daemon.config, "--root", root, "--dump-host", dump).status == 0
     assert cli("check", "--config", daemon.config, "--host", dump, "--json").json["ok"]
+
+
+def test_a_dry_run_goes_on_beside_a_daemon_that_has_the_default_socket(tmp_path, cli, monkeypatch):
+    options = ["--dry-run", "--host", "xeon-11way"]
+    with running_daemon(tmp_path, PAIR, *options) as daemon:
+        monkeypatch.setattr(
+            endpoints, "SYSTEM_SOCKET", Path(daemon.endpoint.removeprefix("ipc://"))
+        )
+        (config := tmp_path / "new.toml").write_text(FAST + vnf("new", cpus="1"))
+        result = cli("run", "--config", config, *options, "--ticks", 1)
+        assert (result.status, "nfvpermit-new" in result.err) == (0, True)
+        assert cli("status", "--json").json["vnfs"][0]["name"] == "fw"
 
 
 def test_status_draws_one_daemon_and_goes_on_past_a_dead_one(tmp_path, cli, monkeypatch):
