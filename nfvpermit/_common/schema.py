@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import cache
 from typing import Annotated, Any, NamedTuple, TypeVar, cast
 
 import msgspec
@@ -19,6 +20,7 @@ Finite = Annotated[float, msgspec.Meta(ge=-1e300, le=1e300)]
 
 _MAX_PROBLEMS = 200
 _BAD: Any = object()
+_type_info = cache(inspect.type_info)  # the API meets the same few types with each bad request
 
 
 class Problem(NamedTuple):
@@ -59,7 +61,7 @@ def salvage(data: object, into: type[T], at: KeyPath = ()) -> tuple[T | None, li
         return msgspec.convert(data, into), []
     except (msgspec.ValidationError, OverflowError):
         walk = _Walk()
-        value = walk.visit(data, inspect.type_info(into), at)
+        value = walk.visit(data, _type_info(cast(Any, into)), at)
         return (None if value is _BAD else value), walk.problems
 
 
