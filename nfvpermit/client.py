@@ -10,8 +10,8 @@ from collections.abc import AsyncIterator, Coroutine, Iterable, Iterator, Mappin
 from typing import Any, Generic, Self, TypeVar
 
 from nfvpermit._common.errors import InputError, quoted, suggestion
+from nfvpermit._common.link import ApiError, ApiTimeout, Link, encode_request, split_batch
 from nfvpermit._common.text import StrPath
-from nfvpermit._link import ApiError, ApiTimeout, Link, encode_request, split_batch
 
 __all__ = ["ApiError", "ApiTimeout", "AsyncClient", "Client"]
 
