@@ -66,7 +66,9 @@ def examples(rng, hosts):
 
 
 def fit(clues, outcomes):
-    network = MLPClassifier([HIDDEN_UNITS], alpha=0.01, batch_size=2048, random_state=0, warm_start=True)
+    network = MLPClassifier(
+        [HIDDEN_UNITS], alpha=0.01, batch_size=2048, random_state=0, warm_start=True
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         for pace, epochs in ((0.005, 15), (0.0005, 5)):  # The slow end settles the weights.

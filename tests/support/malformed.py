@@ -10,7 +10,15 @@ from nfvpermit._common.endpoints import MAX_BATCH_BYTES, MAX_BATCH_REQUESTS, MAX
 
 TRAFFIC = {"flows": 16000, "packet_size": 1500, "mtbr": 600}
 COMPETITOR = {
-    "counters": {"ipc": 1.5, "irt": 4e9, "l2crd": 5e7, "l2cwr": 5e7, "memrd": 2e7, "memwr": 1e7, "wss": 8},
+    "counters": {
+        "ipc": 1.5,
+        "irt": 4e9,
+        "l2crd": 5e7,
+        "l2cwr": 5e7,
+        "memrd": 2e7,
+        "memwr": 1e7,
+        "wss": 8,
+    },
     "accelerators": {"regex": {"queues": 1, "solo_kpps": 2100}},
 }
 PREDICT = {"op": "predict", "nf": "flowmonitor", "traffic": TRAFFIC, "competitors": [COMPETITOR]}
