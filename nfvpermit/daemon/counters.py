@@ -32,6 +32,8 @@ class CounterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     working_set: bool = True
     # Seconds. Each measurement walks the VNF's page tables twice, so they are far apart.
     working_set_interval: Annotated[float, Meta(ge=1, le=86400)] = 60.0
+    # Seconds. Each read of resctrl's mon_data interrupts a CPU of that L3 domain.
+    monitoring_interval: Annotated[float, Meta(ge=0, le=86400)] = 5.0
     max_descriptors: Annotated[int, Meta(ge=0, le=65536)] = 384
 
 
@@ -41,7 +43,7 @@ class Target(NamedTuple):
     cpus: frozenset[int]
     processes: Collection[int]
     threads: Collection[int]
-    usage: Mapping[int, Usage]
+    usage: Mapping[int, Usage] | None  # None if it was not read this time
 
 
 class CounterSampler:
@@ -61,8 +63,7 @@ class CounterSampler:
         self._worker = ThreadPoolExecutor(1, "counters")
         self._job: Future[dict[str, Values]] | None = None
         self._measured: dict[str, Values] = {}
-        self._usage: dict[str, Mapping[int, Usage]] = {}
-        self._usage_at = 0.0
+        self._monitored: dict[str, _Monitored] = {}
 
     def sample(self, now: float, targets: Mapping[str, Target]) -> dict[str, Values]:
         """Each target's KEYS. None is a counter that the host lacks, or that has no value yet."""
@@ -71,15 +72,14 @@ class CounterSampler:
             self._measured = job.result()
         if self._job is None and self._has_work(now, targets):
             self._job = self._worker.submit(self._measure, now, dict(targets))
-        result = {
-            name: dict.fromkeys(KEYS)
-            | self._measured.get(name, {})
-            | _monitored(self._usage.get(name, {}), target.usage, now - self._usage_at)
+        self._monitored = {
+            name: self._monitored.get(name, _Monitored(now, {}, {})).after(now, target.usage)
             for name, target in targets.items()
         }
-        self._usage = {name: target.usage for name, target in targets.items()}
-        self._usage_at = now
-        return result
+        return {
+            name: dict.fromkeys(KEYS) | self._measured.get(name, {}) | monitored.values
+            for name, monitored in self._monitored.items()
+        }
 
     def close(self) -> None:
         """Release the descriptors and the thread, once any measurement under way has ended."""
@@ -182,7 +182,22 @@ class _WorkingSets:
         self._latest = {name: value for name, value in self._latest.items() if name in names}
 
 
-def _monitored(before: Mapping[int, Usage], after: Mapping[int, Usage], seconds: float) -> Values:
+class _Monitored(NamedTuple):
+    """The latest reading of a VNF's mon_data, and what came of it."""
+
+    read_at: float
+    usage: Mapping[int, Usage]
+    values: Values
+
+    def after(self, now: float, usage: Mapping[int, Usage] | None) -> "_Monitored":
+        if usage is None:
+            return self
+        return _Monitored(now, usage, _usage_values(self.usage, usage, now - self.read_at))
+
+
+def _usage_values(
+    before: Mapping[int, Usage], after: Mapping[int, Usage], seconds: float
+) -> Values:
     """Occupancy and bandwidth from resctrl's monitoring, over the domains that gave a number."""
     if not after:
         return {}

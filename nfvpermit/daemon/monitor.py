@@ -10,7 +10,8 @@ from nfvpermit.daemon.members import MemberFinder, Members
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.rdt import Usage
 
-_SHORTEST_PERIOD_S = 0.9  # under a second, so that a tick's jitter never skips a sample
+_SHORTEST_PERIOD_S = 1.0
+_JITTER_S = 0.1  # so that a tick that comes a little early does not skip a sample
 
 
 class Monitor:
@@ -23,7 +24,7 @@ class Monitor:
         self._settings: CounterSettings | None = None
         self._sampler: CounterSampler | None = None
         self._latest: dict[str, Values] = {}
-        self._next_at = 0.0
+        self._next_at = self._next_usage_at = 0.0
 
     def configure(self, settings: CounterSettings) -> None:
         """Count this way from now on."""
@@ -32,14 +33,15 @@ class Monitor:
         if settings != self._settings:
             self.close()
             self._settings, self._sampler = settings, CounterSampler(settings)
-        self._next_at = 0.0
+        self._next_at = self._next_usage_at = 0.0
 
     def sample(self, now: float, members: Mapping[str, Members]) -> dict[str, Values]:
         """The counters by VNF."""
         if self._sampler and now >= self._next_at:
-            self._next_at = now + _SHORTEST_PERIOD_S
+            self._next_at = now + _SHORTEST_PERIOD_S - _JITTER_S
+            usage = self._read_usage(now, members)
             targets = {
-                name: Target(m.cpus, self._finder.processes(name), m.threads, self._usage(name, m))
+                name: Target(m.cpus, self._finder.processes(name), m.threads, usage.get(name))
                 for name, m in members.items()
             }
             self._latest = self._sampler.sample(now, targets)
@@ -50,6 +52,14 @@ class Monitor:
         if self._sampler:
             self._sampler.close()
         self._settings = self._sampler = None
+
+    def _read_usage(
+        self, now: float, members: Mapping[str, Members]
+    ) -> dict[str, Mapping[int, Usage]]:
+        if self._settings is None or now < self._next_usage_at:
+            return {}
+        self._next_usage_at = now + self._settings.monitoring_interval - _JITTER_S
+        return {name: self._usage(name, mine) for name, mine in members.items()}
 
     def _usage(self, name: str, members: Members) -> Mapping[int, Usage]:
         # The mock of a dry run counts nothing that is real.

@@ -252,7 +252,7 @@ def test_a_counter_that_is_unavailable_and_then_smaller_gives_no_negative_rate(
     tmp_path, monkeypatch
 ):
     monkeypatch.setattr(monitor, "_SHORTEST_PERIOD_S", 0)
-    with Rig(tmp_path, vnf("fw", cpus="2")) as rig:
+    with Rig(tmp_path, "counters.monitoring_interval = 0\n" + vnf("fw", cpus="2")) as rig:
         rig.tick(fw=1)
         rates = []
         for reading in (5000, "Unavailable", 100, 50, 900):
@@ -260,6 +260,17 @@ def test_a_counter_that_is_unavailable_and_then_smaller_gives_no_negative_rate(
             rates.append(rig.tick()["fw"].counters["memory_bandwidth_mbyte_s"])
         assert rates[1:4] == [None, None, None]
         assert rates[4] > 0
+
+
+def test_mon_data_stands_between_two_readings(tmp_path, monkeypatch):
+    monkeypatch.setattr(monitor, "_SHORTEST_PERIOD_S", 0)
+    config = "counters.monitoring_interval = 3600\n" + vnf("fw", cpus="2")
+    with Rig(tmp_path, config) as rig:
+        rig.tick(fw=1)
+        rig.host.set_counter("nfvpermit-fw/mon_data/mon_L3_00/llc_occupancy", 2_000_000)
+        assert rig.tick()["fw"].counters["llc_occupancy_mbyte"] == 0
+        rig.reload(config)
+        assert rig.tick()["fw"].counters["llc_occupancy_mbyte"] == 2
 
 
 def test_after_a_kill_only_our_own_orphan_group_is_removed(tmp_path):
