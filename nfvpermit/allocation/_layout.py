@@ -19,7 +19,8 @@ def runs(mask: int) -> Iterator[int]:
         mask ^= run
 
 
-def _longest_run(mask: int) -> int:
+def longest_run(mask: int) -> int:
+    """The longest contiguous run of ones in `mask`; of equals, the highest."""
     return max(runs(mask), key=lambda run: (run.bit_count(), run), default=0)
 
 
@@ -44,9 +45,9 @@ class Geometry:
 
         `blocked` are the ways of other tools' exclusive groups, which no mask may touch.
         """
-        span = _longest_run(_ones(ways, 0) & ~blocked)
+        span = longest_run(_ones(ways, 0) & ~blocked)
         low, high = _lowest(span), span.bit_length()
-        io = _longest_run(io_mask & span)
+        io = longest_run(io_mask & span)
         from_top, from_bottom = high - _lowest(io), io.bit_length() - low
         leaves_room = io and min(from_top, from_bottom) <= high - low - _SMALLEST_USEFUL_POOL
         count = min(max(floor_ways, min(from_top, from_bottom) if leaves_room else 0), high - low)
@@ -83,7 +84,7 @@ def placed(masks: Mapping[str, int], geometry: Geometry) -> dict[str, int]:
     found: dict[str, int] = {}
     taken = ~geometry.span | geometry.floor
     for name, mask in sorted(masks.items(), key=lambda item: item[1].bit_count()):
-        if mask and not mask & taken and mask == _longest_run(mask):
+        if mask and not mask & taken and mask == longest_run(mask):
             found[name] = mask
             taken |= mask
     return dict(sorted(found.items(), key=lambda item: item[1], reverse=not geometry.packs_upwards))

@@ -43,8 +43,7 @@ class Enforcer:
         self.backend = backend
         self.capacity = Capacity(backend.capabilities, reserved)
         self.foreign: list[ForeignGroup] = []
-        self._store = store
-        self._originals = Originals(backend, store)
+        self._originals = Originals(backend, store, self._blocked)
         self._binder = Binder(backend, self._before_write, self._report_repair)
         self._seen: dict[str, dict[int, Setting]] = {}  # the host, as last read or written
         self._targets: dict[int, dict[str, Setting]] = {}
@@ -86,11 +85,7 @@ class Enforcer:
     def geometry(self, domain: int) -> Geometry:
         """The ways of one domain that we may use."""
         if domain not in self._geometries:
-            blocked = 0
-            for group in self.foreign:
-                if group.exclusive and domain in group.settings:
-                    blocked |= group.settings[domain].mask or 0
-            self._geometries[domain] = self.capacity.geometry(blocked)
+            self._geometries[domain] = self.capacity.geometry(self._blocked(domain))
         return self._geometries[domain]
 
     @property
@@ -136,16 +131,23 @@ class Enforcer:
         """Remove our groups, then give the default group back its values; say what was done."""
         self.backend.refresh()
         with self.backend.locked():
-            groups = self.backend.groups()
+            self.foreign, groups = self.backend.foreign_groups(), self.backend.groups()
             for group in groups:
                 self.backend.remove(group)
             domains = sorted(self._originals.domains)
-            self._originals.give_back()
-        self._store.clear()
+            self._originals.give_all_back()
         self._seen, self._targets, self._settled = {}, {}, None
+        self._geometries.clear()
         return [f"removed the group of {group}" for group in groups] + [
             f"restored the default group in L3 domain {domain}" for domain in domains
         ]
+
+    def _blocked(self, domain: int) -> int:
+        ways = 0
+        for group in self.foreign:
+            if group.exclusive and domain in group.settings:
+                ways |= group.settings[domain].mask or 0
+        return ways
 
     def _reshape(self, grants: Grants, holders: list[str]) -> None:
         known_errors = len(self._outcome.errors)

@@ -1,7 +1,8 @@
 """Borrowing the default group's values domain by domain, and giving them back."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
+from nfvpermit.allocation._layout import longest_run
 from nfvpermit.daemon.state import StateStore
 from nfvpermit_drivers.rdt import DEFAULT_GROUP, Backend
 
@@ -12,7 +13,9 @@ Values = dict[tuple[str, int], int]  # by schemata line and domain
 class Originals:
     """The default group's values as they were, for just the lines and domains that we write."""
 
-    def __init__(self, backend: Backend, store: StateStore) -> None:
+    def __init__(self, backend: Backend, store: StateStore, blocked: Callable[[int], int]) -> None:
+        """`blocked` gives the ways of a domain that other tools' exclusive groups hold."""
+        self._blocked = blocked
         self._backend = backend
         self._store = store
 
@@ -30,17 +33,19 @@ class Originals:
         }
         self._save(current | self._saved())
 
-    def give_back(self, *, except_in: Collection[int] = (), bandwidth: bool = False) -> None:
+    def give_back(self, *, except_in: Collection[int], bandwidth: bool) -> None:
         """Restore, and then forget, every value but those that `borrow` would save."""
         saved = self._saved()
         kept = {key: value for key, value in saved.items() if _is_in_use(key, except_in, bandwidth)}
         if kept == saved:
             return
-        lines: dict[str, dict[int, int]] = {}
-        for line, domain in saved.keys() - kept.keys():
-            lines.setdefault(line, {})[domain] = saved[line, domain]
-        self._backend.restore_default(lines)
+        self._restore({key: value for key, value in saved.items() if key not in kept})
         self._save(kept)
+
+    def give_all_back(self) -> None:
+        """Restore every value and drop the state, which takes no room on a full disk."""
+        self._restore(self._saved())
+        self._store.clear()
 
     def assume_if_lost(self) -> None:
         """With groups of ours but no state, take it that their domains were unrestricted."""
@@ -62,6 +67,22 @@ class Originals:
             if domain in ours
         }
         self._save(assumed | self._saved())
+
+    def _restore(self, values: Values) -> None:
+        lines: dict[str, dict[int, int]] = {}
+        for (line, domain), value in values.items():
+            allowed = value if line == _BANDWIDTH_LINE else self._allowed_part(value, domain)
+            if allowed is not None:
+                lines.setdefault(line, {})[domain] = allowed
+        self._backend.restore_default(lines)
+
+    def _allowed_part(self, mask: int, domain: int) -> int | None:
+        """The kernel refuses a mask that touches a group that has become exclusive since."""
+        cache, blocked = self._backend.capabilities.cache, self._blocked(domain)
+        if not (cache and mask & blocked):
+            return mask
+        part = longest_run(mask & ~blocked)
+        return part if part.bit_count() >= cache.min_ways else None
 
     def _current(self) -> Values:
         return {

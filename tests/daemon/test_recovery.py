@@ -148,6 +148,30 @@ def test_a_domain_without_vnfs_keeps_what_others_write_to_it(tmp_path):
         assert rig.schemata()["L3"] == {0: 0x7FF, 1: 0x0F0}
 
 
+def test_the_default_group_is_restored_around_a_group_that_became_exclusive(tmp_path):
+    with Rig(tmp_path, vnf("a", cpus="1")) as rig:
+        rig.tick(a=8)
+        rig.host.mkdir("theirs")
+        for group in ("", "nfvpermit-a"):
+            rig.host.write(f"{group}/schemata", "L3:0=700;1=700\n")
+        rig.host.write("theirs/schemata", "L3:0=3;1=3\n")
+        rig.host.write("theirs/mode", "exclusive\n")
+        rig.stop()
+        assert rig.schemata() == {"L3": {0: 0x7FC, 1: 0x700}, "MB": {0: 100, 1: 100}}
+
+
+def test_a_full_disk_does_not_hinder_the_restoring(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with Rig(tmp_path, KEPT) as rig:
+        rig.tick(**CALM)
+        monkeypatch.setattr("nfvpermit.daemon.state.write_json", refuse)
+        rig.stop()
+        assert snapshot(rig.host) == rig.found
+        assert not (tmp_path / "state.json").exists()
+
+
 def test_nothing_is_written_until_the_original_settings_are_saved(tmp_path):
     (folder := tmp_path / "state").mkdir()
     with Rig(folder, vnf("a", cpus="1")) as rig:
