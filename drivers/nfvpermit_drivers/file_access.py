@@ -46,7 +46,7 @@ class Files(Protocol):
     def mount_stamp(self, path: str) -> Hashable:
         """A value that changes when the folder's file system is mounted again."""
 
-    def lock(self, path: str) -> Callable[[], None]:
+    def lock(self, path: str, *, shared: bool = False) -> Callable[[], None]:
         """Take a folder's flock, or raise BlockingIOError. Call the result to let go."""
 
     def watch(self) -> FolderWatch | None:
@@ -95,10 +95,10 @@ class RealFiles:
         status = os.stat(self._prefix + path)
         return status.st_dev, status.st_ctime_ns
 
-    def lock(self, path: str) -> Callable[[], None]:
+    def lock(self, path: str, *, shared: bool = False) -> Callable[[], None]:
         descriptor = os.open(self._prefix + path, os.O_RDONLY | os.O_DIRECTORY)
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
         except OSError:
             os.close(descriptor)
             raise

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 GROUP_PREFIX = "nfvpermit-"
 DEFAULT_GROUP = ""
+LOCK_PATIENCE_S = 0.1  # as long as libpqos waits
 
 
 class BandwidthUnit(Enum):
@@ -93,8 +94,10 @@ class Backend(Protocol):
         Read `capabilities` afterwards: AMD's maximum bandwidth is an estimate until then.
         """
 
-    def locked(self) -> AbstractContextManager[None]:
-        """Hold resctrl's advisory lock; refuse (EAGAIN) rather than wait long for it."""
+    def locked(
+        self, *, shared: bool = False, patience_s: float = LOCK_PATIENCE_S
+    ) -> AbstractContextManager[None]:
+        """Hold resctrl's advisory lock, `shared` if only to read, or refuse (EAGAIN) in time."""
 
     def groups(self) -> list[str]:
         """Our groups that exist now, those of an earlier run included."""

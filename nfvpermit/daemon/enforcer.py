@@ -24,6 +24,9 @@ from nfvpermit_drivers.rdt import DEFAULT_GROUP, Backend, ForeignGroup, Setting
 
 Grants = Mapping[int, Mapping[str, Grant | None]]  # by domain, for each VNF that runs there
 
+# A tick can try again, but the restoring has only one chance.
+RESTORE_PATIENCE_S = 5.0
+
 
 @dataclass
 class Outcome:
@@ -52,6 +55,7 @@ class Enforcer:
         self._outcome = Outcome()
         self._lock = ExitStack()
         self._holds_lock = False
+        self._lock_refusal: DriverError | None = None  # so that a tick waits only once
         self._originals.assume_if_lost()
 
     def reserve(self, reserved: PoolSettings) -> None:
@@ -65,7 +69,7 @@ class Enforcer:
         try:
             if self.backend.refresh():
                 self.reserve(self.capacity.reserved)
-            with self.backend.locked():
+            with self.backend.locked(shared=True):
                 foreign = self.backend.foreign_groups()
                 groups = [DEFAULT_GROUP, *self.backend.groups()]
                 seen = {group: self.backend.read(group) for group in groups}
@@ -74,6 +78,7 @@ class Enforcer:
                 raise
             # Another tool holds the lock; what we last saw is still the best guess.
             self._outcome.errors.append(error)
+            self._lock_refusal = error
             return
         if foreign != self.foreign:
             self.foreign = foreign
@@ -123,14 +128,14 @@ class Enforcer:
                     self._bind(name, members[name])
         finally:
             self._lock.close()
-            self._holds_lock = False
+            self._holds_lock, self._lock_refusal = False, None
         outcome, self._outcome = self._outcome, Outcome()
         return outcome
 
     def restore(self) -> list[str]:
         """Remove our groups, then give the default group back its values; say what was done."""
         self.backend.refresh()
-        with self.backend.locked():
+        with self.backend.locked(patience_s=RESTORE_PATIENCE_S):
             self.foreign, groups = self.backend.foreign_groups(), self.backend.groups()
             for group in groups:
                 self.backend.remove(group)
@@ -263,8 +268,14 @@ class Enforcer:
         self._outcome.repairs.append((group, what))
 
     def _take_lock(self) -> None:
+        if self._lock_refusal:
+            raise self._lock_refusal
         if not self._holds_lock:
-            self._lock.enter_context(self.backend.locked())
+            try:
+                self._lock.enter_context(self.backend.locked())
+            except DriverError as error:
+                self._lock_refusal = error
+                raise
             self._holds_lock = True
 
     def _before_write(self) -> None:

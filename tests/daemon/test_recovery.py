@@ -2,6 +2,7 @@
 
 import errno
 import shutil
+import threading
 from itertools import count
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 from nfvpermit import HostError, InputError
 from nfvpermit.daemon.state import StateStore
 from nfvpermit_drivers.mock import synthetic_host
+from nfvpermit_drivers.resctrl import mount
 from tests.support.rig import Rig, assert_isolated, snapshot, vnf
 
 FLOORS = {0: 0x600, 1: 0x600}
@@ -158,6 +160,21 @@ def test_the_default_group_is_restored_around_a_group_that_became_exclusive(tmp_
         rig.host.write("theirs/mode", "exclusive\n")
         rig.stop()
         assert rig.schemata() == {"L3": {0: 0x7FC, 1: 0x700}, "MB": {0: 100, 1: 100}}
+
+
+def test_a_held_lock_is_waited_for_once_a_tick_and_longer_at_the_end(tmp_path, monkeypatch):
+    with Rig(tmp_path, KEPT) as rig:
+        rig.tick(**CALM)
+        rig.host.write("schemata", "L3:1=7ff\n")
+        rig.host.write("cpus_list", "0-39\n")
+        rig.host.locks.add("/sys/fs/resctrl")
+        waits, real = [], mount.patiently
+        monkeypatch.setattr(mount, "patiently", lambda *args: waits.append(1) or real(*args))
+        assert not any(status.guaranteed for status in rig.tick(a=8).values())
+        assert len(waits) == 1
+        threading.Timer(0.25, rig.host.locks.clear).start()
+        rig.stop()
+        assert snapshot(rig.host) == rig.found
 
 
 def test_a_full_disk_does_not_hinder_the_restoring(tmp_path, monkeypatch):

@@ -74,6 +74,14 @@ def test_a_copy_of_a_live_host_is_that_host(served_root, served):
     assert copy.read(DEFAULT_GROUP) == {0: Setting(0x1FF, 100), 1: Setting(0x7FF, 50)}
 
 
+def test_readers_share_the_lock(served_root, served):
+    with closing(open_resctrl(served_root)) as first, closing(open_resctrl(served_root)) as second:
+        with first.locked(shared=True), second.locked(shared=True):
+            assert second.groups() == []
+        with first.locked(shared=True), driver_error(errno.EAGAIN, "held the lock"):
+            second.create("a")
+
+
 def test_a_quiet_tick_reads_no_group(served_root, served, monkeypatch):
     with closing(open_resctrl(served_root)) as backend:
         backend.create("a")

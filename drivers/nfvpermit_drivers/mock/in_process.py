@@ -57,7 +57,7 @@ class MockFiles:
     def mount_stamp(self, path: str) -> Hashable:
         return self._host.mount_count
 
-    def lock(self, path: str) -> Callable[[], None]:
+    def lock(self, path: str, *, shared: bool = False) -> Callable[[], None]:
         if path in self._host.locks:
             raise BlockingIOError(errno.EAGAIN, os.strerror(errno.EAGAIN))
         self._host.locks.add(path)

@@ -12,6 +12,7 @@ from nfvpermit_drivers.file_access import Files
 from nfvpermit_drivers.rdt import (
     DEFAULT_GROUP,
     GROUP_PREFIX,
+    LOCK_PATIENCE_S,
     BandwidthUnit,
     Capabilities,
     ForeignGroup,
@@ -81,8 +82,10 @@ class ResctrlBackend:
             raise DriverError(f"cannot lock {shown}: {error.strerror}", error.errno) from None
         self._learn_maximum()
 
-    def locked(self) -> AbstractContextManager[None]:
-        return self._mount.locked()
+    def locked(
+        self, *, shared: bool = False, patience_s: float = LOCK_PATIENCE_S
+    ) -> AbstractContextManager[None]:
+        return self._mount.locked(shared=shared, patience_s=patience_s)
 
     def groups(self) -> list[str]:
         folders = self._recent.control_groups()

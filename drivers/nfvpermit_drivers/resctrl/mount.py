@@ -9,11 +9,11 @@ from typing import TypeVar
 
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.file_access import Files
+from nfvpermit_drivers.rdt import LOCK_PATIENCE_S
 
 T = TypeVar("T")
 
 USUAL_PLACE = "/sys/fs/resctrl"
-LOCK_PATIENCE_S = 0.1
 _LOCK_RETRY_S = 0.005
 _NOT_GROUPS = ("info", "mon_data", "mon_groups")
 
@@ -130,12 +130,14 @@ class Mount:
             raise self._refusal("remove", path, error) from None
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
+    def locked(
+        self, *, shared: bool = False, patience_s: float = LOCK_PATIENCE_S
+    ) -> Iterator[None]:
         """Hold the lock that resctrl's users agree on. It may be taken again while held."""
         if self._release:
             yield
             return
-        self._release = self._take_lock()
+        self._release = self._take_lock(shared, patience_s)
         try:
             yield
         finally:
@@ -161,9 +163,13 @@ class Mount:
                 return reasons[-1]
         return ""
 
-    def _take_lock(self) -> Callable[[], None]:
+    def _take_lock(
+        self, shared: bool = False, patience_s: float = LOCK_PATIENCE_S
+    ) -> Callable[[], None]:
         try:
-            return patiently(lambda: self.files.lock(self.place), self.shown(""))
+            return patiently(
+                lambda: self.files.lock(self.place, shared=shared), self.shown(""), patience_s
+            )
         except OSError as error:
             raise self._refusal("lock", "", error) from None
 
@@ -190,16 +196,16 @@ class Mount:
         return DriverError(message, error.errno)
 
 
-def patiently(take_lock: Callable[[], T], shown: str) -> T:
-    """Try for a lock for as long as libpqos would, and no longer."""
-    deadline = time.monotonic() + LOCK_PATIENCE_S
+def patiently(take_lock: Callable[[], T], shown: str, patience_s: float = LOCK_PATIENCE_S) -> T:
+    """Try for a lock for so long, and no longer."""
+    deadline = time.monotonic() + patience_s
     while True:
         with suppress(BlockingIOError):
             return take_lock()
         if time.monotonic() >= deadline:
             raise DriverError(
                 f"another program has held the lock on {shown} for over "
-                f"{LOCK_PATIENCE_S * 1000:.0f} ms; lslocks shows which",
+                f"{patience_s * 1000:.0f} ms; lslocks shows which",
                 errno.EAGAIN,
             )
         time.sleep(_LOCK_RETRY_S)
