@@ -83,16 +83,16 @@ class Backend(Protocol):
 
     @property
     def capabilities(self) -> Capabilities:
-        """What the host could do when it was opened or last refreshed."""
+        """What the host could do when it was opened or last refreshed.
+
+        AMD's maximum bandwidth may be too low until a group has been made.
+        """
 
     def refresh(self) -> bool:
         """Look for a remount or a change of online CPUs, cheaply; say if there was one."""
 
     def claim(self) -> None:
-        """Become this host's only manager until `close`, across remounts, or refuse (EBUSY).
-
-        Read `capabilities` afterwards: AMD's maximum bandwidth is an estimate until then.
-        """
+        """Become this host's only manager until `close`, across remounts, or refuse (EBUSY)."""
 
     def locked(
         self, *, shared: bool = False, patience_s: float = LOCK_PATIENCE_S

@@ -67,7 +67,7 @@ class Enforcer:
     def survey(self) -> None:
         """Read the host, and note what others changed. Raises DriverError if it cannot be read."""
         try:
-            if self.backend.refresh():
+            if self.backend.refresh() or self.backend.capabilities != self.capacity.host:
                 self.reserve(self.capacity.reserved)
             with self.backend.locked(shared=True):
                 foreign = self.backend.foreign_groups()
@@ -208,7 +208,10 @@ class Enforcer:
         self._binder.forget(name)
         try:
             self._seen[name] = self.backend.read(name)
-            self._write(name, {domain: target[name] for domain, target in self._targets.items()})
+            first = {domain: target[name] for domain, target in self._targets.items()}
+            if self.capacity.bandwidth is None:  # it is born unthrottled
+                first = {domain: Setting(setting.mask) for domain, setting in first.items()}
+            self._write(name, first)
         except DriverError:
             with suppress(DriverError):  # as the kernel made it, it overlaps the others
                 self._remove(name)

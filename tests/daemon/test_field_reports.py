@@ -15,7 +15,8 @@ import pytest
 from nfvpermit import InputError
 from nfvpermit.daemon import monitor
 from nfvpermit.daemon.host_files import load_host
-from nfvpermit_drivers.mock import synthetic_host
+from nfvpermit_drivers.mock import bundled_host, synthetic_host
+from tests.support.hosts import amended
 from tests.support.needs import need, need_root, need_shared
 from tests.support.rig import Rig, assert_isolated, snapshot, vnf
 from tests.support.waiting import wait_for
@@ -98,6 +99,16 @@ def test_real_ids_are_written_and_unthrottled_is_the_hosts_own(
         assert any("pool.bandwidth_gbyte_s" in warning for warning in rig.status.warnings)
         rig.stop()
         assert set(rig.schemata()["MB"].values()) == {maximum}
+
+
+def test_an_amd_maximum_that_the_default_group_hides_is_never_undercut(tmp_path):
+    host = amended(bundled_host("epyc-16way"), mb_max=4096)
+    with Rig(tmp_path, vnf("fw", cpus="1"), host) as rig:
+        assert set(rig.schemata()["MB"].values()) == {2048}
+        for rate in (1, 8):
+            rig.tick(fw=rate)
+        assert set(rig.schemata("fw")["MB"].values()) == {4096}
+        assert "MB" not in written(rig)
 
 
 def test_without_cache_control_no_l3_line_is_written_and_the_boot_option_is_named(tmp_path):

@@ -107,10 +107,12 @@ def test_a_host_without_cache_allocation_is_told_the_boot_option():
 def test_amd_unthrottled_is_the_hosts_maximum_however_it_was_left(maximum, left_at):
     host = MockHost(amended(bundled_host("epyc-16way"), mb_max=maximum))
     host.write("schemata", "MB:" + ";".join(f"{domain}={left_at}" for domain in range(8)) + "\n")
-    before, backend = host.read("schemata"), open_mock(host)
+    changes, backend = record_changes(host), open_mock(host)
     backend.claim()
+    backend.create("a")
     assert backend.capabilities.bandwidth.unthrottled == maximum
-    assert host.read("schemata") == before
+    assert changes == [("mkdir", "nfvpermit-a", "")]
+    backend.remove("a")
     host.set_online(range(8))
     assert backend.refresh()
     assert backend.capabilities.bandwidth.unthrottled == maximum

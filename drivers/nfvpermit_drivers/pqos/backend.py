@@ -99,6 +99,7 @@ class PqosBackend(ResctrlBackend):
         if self._started is None:
             self._check_room_for_classes()
             self._started = Library(self._mount)
+            self._learn_maximum()
         return self._started
 
     def _stop_library(self) -> None:

@@ -19,7 +19,12 @@ from nfvpermit_drivers.rdt import (
     Setting,
     Usage,
 )
-from nfvpermit_drivers.resctrl.discovery import ask_amd_maximum, discover, parse_group
+from nfvpermit_drivers.resctrl.discovery import (
+    bandwidths_of_groups,
+    discover,
+    estimate_amd_maximum,
+    parse_group,
+)
 from nfvpermit_drivers.resctrl.monitoring import Monitors
 from nfvpermit_drivers.resctrl.mount import Mount
 from nfvpermit_drivers.resctrl.recent import RecentReads
@@ -48,6 +53,7 @@ class ResctrlBackend:
         self._files = files
         self._mount = Mount(files)
         self._release_claim: Callable[[], None] | None = None
+        self._amd_maximum = 0
         # Most ticks read the same text as the one before.
         self._parse_settings = lru_cache(_TEXTS_REMEMBERED)(self._settings_in)
         self._parse_cpus = lru_cache(_TEXTS_REMEMBERED)(parse_cpu_list)
@@ -80,7 +86,6 @@ class ResctrlBackend:
             ) from None
         except OSError as error:
             raise DriverError(f"cannot lock {shown}: {error.strerror}", error.errno) from None
-        self._learn_maximum()
 
     def locked(
         self, *, shared: bool = False, patience_s: float = LOCK_PATIENCE_S
@@ -97,6 +102,7 @@ class ResctrlBackend:
     def create(self, group: str) -> None:
         with self.locked():
             self._mount.mkdir(self._folder(group))
+            self._learn_maximum()
 
     def remove(self, group: str) -> None:
         with self.locked():
@@ -158,8 +164,7 @@ class ResctrlBackend:
         self._cache_lines = [line for line in self.default_values() if line in L3_LINES] or ["L3"]
         self._has_modes = "mode" in self._mount.listdir("")
         self._monitors = Monitors(self._mount)
-        if self._release_claim:
-            self._learn_maximum()
+        self._learn_maximum()
         self._stamp = stamp  # last, so that the next refresh repeats a discovery that failed
 
     def _host_stamp(self) -> Hashable:
@@ -169,10 +174,12 @@ class ResctrlBackend:
             return None
 
     def _learn_maximum(self) -> None:
+        """No file states AMD's largest bandwidth value, but a new group shows it."""
         bandwidth = self._capabilities.bandwidth
         if bandwidth and bandwidth.unit is BandwidthUnit.EIGHTH_GB_S:
-            maximum = ask_amd_maximum(self._mount, min(self._capabilities.domains))
-            exact = replace(bandwidth, unthrottled=maximum or bandwidth.unthrottled)
+            seen = [self._amd_maximum, bandwidth.unthrottled, *bandwidths_of_groups(self._mount)]
+            self._amd_maximum = estimate_amd_maximum(seen)
+            exact = replace(bandwidth, unthrottled=self._amd_maximum)
             self._capabilities = replace(self._capabilities, bandwidth=exact)
 
     def _folder(self, group: str) -> str:

@@ -1,7 +1,6 @@
 """What a host can do, from resctrl's `info` folder and the default group's schemata."""
 
 import errno
-import re
 from collections.abc import Collection, Iterable
 
 from nfvpermit_drivers.errors import DriverError
@@ -11,7 +10,6 @@ from nfvpermit_drivers.resctrl.schemata import (
     BANDWIDTH_LINE,
     L3_LINES,
     Values,
-    format_schemata,
     parse_schemata,
     settings_of,
 )
@@ -57,15 +55,11 @@ def estimate_amd_maximum(seen: Iterable[int]) -> int:
     return 1 << (max([_SMALLEST_AMD_MAXIMUM, *seen]) - 1).bit_length()
 
 
-def ask_amd_maximum(mount: Mount, domain: int) -> int | None:
-    """The kernel names the range when it refuses a value, and a refused write changes nothing."""
-    with mount.locked():
-        try:
-            mount.write("schemata", format_schemata({BANDWIDTH_LINE: {domain: UNLIMITED_MIB_S}}))
-        except DriverError as refusal:
-            if match := re.search(r"out of range \[\d+,(\d+)\]", str(refusal)):
-                return int(match[1])
-    return None
+def bandwidths_of_groups(mount: Mount) -> list[int]:
+    """Every value on the MB line of every group but the default one."""
+    paths = (f"{group}/schemata" for group in mount.control_groups())
+    groups = (parse_group(mount, path, mount.read_optional(path) or "") for path in paths)
+    return [value for group in groups for value in group.get(BANDWIDTH_LINE, {}).values()]
 
 
 def _default_values(mount: Mount) -> Values:
@@ -94,18 +88,12 @@ def _bandwidth(mount: Mount, defaults: dict[int, int]) -> BandwidthControl:
     minimum = _number(mount, "MB/min_bandwidth")
     step = max(_number(mount, "MB/bandwidth_gran", default=1), 1)
     if minimum == 0 and _number(mount, "MB/delay_linear", default=1) == 0:
-        maximum = estimate_amd_maximum([*defaults.values(), *_bandwidths_of_groups(mount)])
+        maximum = estimate_amd_maximum([*defaults.values(), *bandwidths_of_groups(mount)])
         return BandwidthControl(BandwidthUnit.EIGHTH_GB_S, step, step, maximum)
     # The values tell too, where the mount table is a container's or a mock's.
     if "mba_MBps" in mount.options.split(",") or max(defaults.values()) > 100:
         return BandwidthControl(BandwidthUnit.MIB_S, 1, 1, UNLIMITED_MIB_S)
     return BandwidthControl(BandwidthUnit.PERCENT, -(-max(minimum, 1) // step) * step, step, 100)
-
-
-def _bandwidths_of_groups(mount: Mount) -> list[int]:
-    paths = (f"{group}/schemata" for group in mount.control_groups())
-    groups = (parse_group(mount, path, mount.read_optional(path) or "") for path in paths)
-    return [value for group in groups for value in group.get(BANDWIDTH_LINE, {}).values()]
 
 
 def _domains(mount: Mount, ids: Collection[int], notes: list[str]) -> Domains:
