@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from nfvpermit_drivers.folder_watch import Change, FolderWatch
 from nfvpermit_drivers.mock import MockHost, describe_host, open_mock, serving
 from nfvpermit_drivers.rdt import DEFAULT_GROUP, Setting
 from nfvpermit_drivers.resctrl import open_resctrl
@@ -89,6 +90,20 @@ def test_a_quiet_tick_reads_no_group(served_root, served, monkeypatch):
         first = backend.groups(), backend.read("a"), backend.cpus("a")
         monkeypatch.setattr("nfvpermit_drivers.file_access.read_file", None)
         assert (backend.groups(), backend.read("a"), backend.cpus("a")) == first
+
+
+def test_changes_are_seen_though_inotify_says_nothing(served_root, served, monkeypatch):
+    monkeypatch.setattr(FolderWatch, "poll", lambda _: Change.NONE)
+    monkeypatch.setattr("nfvpermit_drivers.resctrl.recent.MAX_AGE_S", 3600)
+    with closing(open_resctrl(served_root)) as backend:
+        assert backend.groups() == []
+        backend.create("a")
+        assert (backend.groups(), backend.cpus("a")) == (["a"], set())
+        backend.set_cpus("a", [1])
+        (served / "nfvpermit-a/cpus_list").write_text("2\n")
+        for _ in range(3):
+            backend.refresh()
+        assert backend.cpus("a") == {2}
 
 
 def test_the_driver_follows_a_host_through_an_unmount_a_crash_and_new_mounts(tmp_path):

@@ -65,6 +65,7 @@ class ResctrlBackend:
         return self._capabilities
 
     def refresh(self) -> bool:
+        self._recent.age()
         if self._host_stamp() == self._stamp:
             return False
         self._recent.forget()

@@ -35,6 +35,7 @@ class Mount:
     def __init__(self, files: Files) -> None:
         self.files = files
         self.place, self.options = USUAL_PLACE, "rw"
+        self.commands = 0  # how many we have given it
         self._release: Callable[[], None] | None = None
         self.locate()
 
@@ -108,6 +109,7 @@ class Mount:
 
     def write(self, path: str, text: str) -> None:
         """Give the kernel one command."""
+        self.commands += 1
         try:
             self.files.write(f"{self.place}/{path}", text)
         except OSError as error:
@@ -115,6 +117,7 @@ class Mount:
 
     def mkdir(self, path: str) -> None:
         """Make a group."""
+        self.commands += 1
         try:
             self.files.mkdir(f"{self.place}/{path}")
         except OSError as error:
@@ -122,6 +125,7 @@ class Mount:
 
     def rmdir(self, path: str) -> None:
         """Remove a group, if it exists."""
+        self.commands += 1
         try:
             self.files.rmdir(f"{self.place}/{path}")
         except FileNotFoundError:

@@ -7,6 +7,7 @@ from nfvpermit_drivers.resctrl.mount import Mount
 
 # What the kernel does unasked, as when a CPU goes offline and returns, raises no event.
 MAX_AGE_S = 3.0
+MAX_AGE_TICKS = 3
 
 
 class RecentReads:
@@ -21,6 +22,8 @@ class RecentReads:
         self._texts: dict[str, str] = {}
         self._groups: list[str] = []
         self._expiry = 0.0
+        self._ticks = 0
+        self._commands = mount.commands
 
     def control_groups(self) -> list[str]:
         """As `Mount.control_groups`."""
@@ -33,6 +36,10 @@ class RecentReads:
         if path not in self._texts:
             self._texts[path] = self._mount.read(path)
         return self._texts[path]
+
+    def age(self) -> None:
+        """Note that another tick has begun."""
+        self._ticks += 1
 
     def forget(self) -> None:
         """Read everything afresh."""
@@ -49,12 +56,13 @@ class RecentReads:
         if self._watch is None:
             return False
         change, now = self._watch.poll(), time.monotonic()
-        if change is Change.FOLDERS or now >= self._expiry:
+        is_old = now >= self._expiry or self._ticks >= MAX_AGE_TICKS
+        if is_old or change is Change.FOLDERS or self._commands != self._mount.commands:
             self.forget()
             self._texts.clear()
             if not self._watch_every_group(self._watch):
                 return False
-            self._expiry = now + MAX_AGE_S
+            self._expiry, self._ticks, self._commands = now + MAX_AGE_S, 0, self._mount.commands
         elif change is Change.FILES:
             self._texts.clear()  # all of them: a write to one group may take CPUs from another
         return True
