@@ -262,6 +262,17 @@ def test_refresh_tells_of_a_remount_or_of_cpus_once():
     assert backend.capabilities.domains == {0: {0, 1, 2, 3}}
 
 
+def test_a_cpu_that_was_seen_half_way_online_is_looked_at_again():
+    host = mock_host(cpus_per_domain=2)
+    host.set_online([0, 1])
+    backend = open_mock(host)
+    host.system_files[f"{CPU_FOLDER}/online"] = "0-2\n"
+    assert backend.refresh()
+    host.set_online([0, 1, 2])
+    assert [backend.refresh(), backend.refresh()] == [True, False]
+    assert backend.capabilities.domains == {0: {0, 1}, 1: {2}}
+
+
 @pytest.mark.parametrize("name", BUNDLED_HOSTS)
 def test_bundled_hosts_have_the_ways_in_their_names(name):
     assert name.endswith(f"-{open_mock(MockHost(bundled_host(name))).capabilities.cache.ways}way")

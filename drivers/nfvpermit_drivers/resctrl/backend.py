@@ -54,6 +54,7 @@ class ResctrlBackend:
         self._mount = Mount(files)
         self._release_claim: Callable[[], None] | None = None
         self._amd_maximum = 0
+        self._is_settling = False
         # Most ticks read the same text as the one before.
         self._parse_settings = lru_cache(_TEXTS_REMEMBERED)(self._settings_in)
         self._parse_cpus = lru_cache(_TEXTS_REMEMBERED)(parse_cpu_list)
@@ -66,12 +67,15 @@ class ResctrlBackend:
 
     def refresh(self) -> bool:
         self._recent.age()
-        if self._host_stamp() == self._stamp:
+        is_new, before = self._host_stamp() != self._stamp, self._capabilities
+        if not (is_new or self._is_settling):
             return False
         self._recent.forget()
         self._mount.locate()
         self._discover()
-        return True
+        # A CPU is listed as online before its cache and its domain appear, so look once more.
+        self._is_settling = is_new or self._capabilities != before
+        return self._is_settling
 
     def claim(self) -> None:
         if self._release_claim:
