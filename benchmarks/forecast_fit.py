@@ -24,19 +24,32 @@ TRACES = Path(__file__).resolve().parents[2] / "shared" / "data" / "traces"
 ROWS = 400
 HIDDEN_UNITS = 10
 HOSTS_PER_TRACE = 28
+BLENDED_HOSTS_PER_TRACE = 20
 SYNTHETIC_HOSTS = 40
 
 
 def real_hosts(rng):
-    """Groups of series that were recorded side by side."""
+    """Groups of series that were recorded side by side, as they are and blended."""
     for name in (*SCORED_TRACES, "nab_aws"):
-        columns = trace_columns(TRACES, name)[5 if name in SCORED_TRACES else 0 :]
-        for _ in range(HOSTS_PER_TRACE):
+        recorded = trace_columns(TRACES, name)[5 if name in SCORED_TRACES else 0 :]
+        for number in range(HOSTS_PER_TRACE + BLENDED_HOSTS_PER_TRACE):
+            count = rng.randint(2, 6)
+            columns = recorded if number < HOSTS_PER_TRACE else blended(rng, recorded, count)
             start = rng.randrange(max(len(columns[0]) - ROWS, 1))
             yield [
                 scaled(column, percentile=rng.uniform(85, 99), top_gbps=1)[start : start + ROWS]
-                for column in rng.sample(columns, min(len(columns), rng.randint(2, 6)))
+                for column in rng.sample(columns, min(len(columns), count))
             ]
+
+
+def blended(rng, columns, count):
+    """Sums of a few flows, over a tick of one to three rows: what a VNF is more likely to see."""
+    step = rng.choice([1, 1, 2, 3] if len(columns[0]) > 1.5 * ROWS else [1, 1, 2])
+    rows = np.array(columns)[:, : len(columns[0]) // step * step]
+    flows = rows.reshape(len(columns), -1, step).sum(axis=2)
+    flows = list(flows / np.percentile(flows, 95, axis=1, keepdims=True))
+    mixes = (rng.sample(flows, min(len(flows), rng.choice([1, 2, 2, 3]))) for _ in range(count))
+    return [sum(rng.random() * flow for flow in mix).tolist() for mix in mixes]
 
 
 def synthetic_host(rng):
