@@ -22,7 +22,10 @@ from nfvpermit.cli._profile_options import (
     announce_resumption,
     selector_of,
 )
+from nfvpermit.daemon.config import load_host_settings
+from nfvpermit.daemon.host import Site
 from nfvpermit.daemon.logs import configure_logging
+from nfvpermit.daemon.settings import Settings
 from nfvpermit.profiling.cpu_curve import (
     DEFAULT_SHARES,
     LEAST_POINTS,
@@ -54,6 +57,9 @@ def cpu(
     pidfile: Pidfile = None,
     cgroup: Cgroup = None,
     unit: Unit = None,
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A daemon config, for its state_dir.")
+    ] = None,
     core: Annotated[
         int | None,
         typer.Option(metavar="N", min=0, max=MAX_CPUS - 1, help="Pin it here meanwhile."),
@@ -110,7 +116,10 @@ def cpu(
         check_plot_path(plot)
 
     identity = {"name": name, "measure": experiment.command, "core": core, "dry_run": dry_run}
-    borrowed = borrowed_quota(selector, core, root=root or Path("/"), out=out, dry_run=dry_run)
+    site = Site.of(root, dry_run)
+    settings = load_host_settings(config) if config else Settings()
+    state_dir = site.state_dir(settings.state_dir, config.parent if config else Path())
+    borrowed = borrowed_quota(selector, core, root=site.root, state_dir=state_dir)
     with journalled(journal_beside(out), identity, restart=restart) as journal:
         announce_resumption(journal)
         with shielded(borrowed) as quota, _output.progress(f"Profiling {name}") as report:

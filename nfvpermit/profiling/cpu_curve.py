@@ -3,7 +3,7 @@
 import time
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,8 +13,10 @@ from nfvpermit._common.errors import HostError
 from nfvpermit._common.plots import figure
 from nfvpermit._common.text import printable
 from nfvpermit.chains._curve import CurveFit, fit_curve
-from nfvpermit.daemon.scheduler.custody import Custody
+from nfvpermit.daemon.scheduler.custody import Custody, release_all
 from nfvpermit.daemon.scheduler.groups import GROUP_PREFIX
+from nfvpermit.daemon.scheduler.ledger import FILE_NAME, QUOTA_FOLDER
+from nfvpermit.daemon.state import own_folder
 from nfvpermit.profiling.journal import Journal, Readings
 from nfvpermit.profiling.measure import measure
 from nfvpermit_drivers.threads import Selector, ThreadFinder
@@ -95,22 +97,21 @@ class Quota:
 
 @contextmanager
 def borrowed_quota(
-    selector: Selector | None, core: int | None, *, root: Path, out: Path, dry_run: bool
+    selector: Selector | None, core: int | None, *, root: Path, state_dir: Path | None
 ) -> Iterator[Quota]:
-    """An element's quota, restored afterwards, along with whatever a killed run left."""
-    undo_file = None if dry_run else out.parent / f"{out.name}.undo.json"
-    custody = Custody(root, undo_file, dry_run=dry_run)
-    name = f"profile.{zlib.crc32(bytes(out.absolute())):08x}"
+    """An element's quota, restored afterwards, along with whatever a killed run left.
 
-    def restore() -> None:
-        for held in list(custody.held):
-            custody.release(held)
-
-    restore()
-    try:
-        yield Quota(custody, name, root, selector, core)
-    finally:
-        restore()
+    Without a `state_dir` it is a dry run.
+    """
+    folder = state_dir and state_dir.resolve() / QUOTA_FOLDER
+    with own_folder(folder) if folder else nullcontext():
+        custody = Custody(root, folder and folder / FILE_NAME, dry_run=folder is None)
+        name = f"profile.{zlib.crc32(bytes(folder or root)):08x}"
+        release_all(custody)
+        try:
+            yield Quota(custody, name, root, selector, core)
+        finally:
+            release_all(custody)
 
 
 def measure_points(

@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from nfvpermit.daemon.state import own_folder
 from tests.support.elements import FilesV2, need_cpu_cgroups, started, udp_element
 from tests.support.needs import REPO
 
@@ -39,6 +40,11 @@ def on_files(tmp_path):
         options = ["--name", "nat", "--unit", "nat", "--measure", measure, "--root", host.root]
         options += ["--shares", "0.2,0.4,0.6,0.8", "--out", tmp_path / "nat.csv", "--json"]
         yield ["profile", "cpu", *options], group, calls
+
+
+def state_config(folder):
+    (folder / "state.toml").write_text('backend = "none"\nstate_dir = "state"\n')
+    return folder / "state.toml"
 
 
 def is_restored(group):
@@ -76,7 +82,21 @@ def test_an_interrupted_run_resumes_and_the_quota_is_lifted(cli, on_files, tmp_p
     assert cli(*arguments).json["per_mbyte_s"] == pytest.approx(0.005)
     assert calls.read_text().split() == ["0.2", "0.4", "0.6", "0.6", "0.8"]
     assert is_restored(group)
-    assert not list(tmp_path.glob("*.json"))
+    assert not list(tmp_path.rglob("*.json"))
+
+
+def test_reset_lifts_the_quota_of_a_killed_run_but_not_of_a_live_one(cli, on_files, tmp_path):
+    arguments, group, _ = on_files
+    config = state_config(tmp_path)
+    (tmp_path / "calls.fail").write_text("kill")
+    command = [sys.executable, "-m", "nfvpermit", *map(str, arguments), "--config", config]
+    subprocess.run(command, check=False)
+    reset = ["reset", "--config", config, "--root", tmp_path / "root"]
+    with own_folder(tmp_path / "state/profile-cpu"):
+        assert "already running" in cli(*reset).err
+    assert not is_restored(group)
+    assert "restored cgroup /system.slice/nat.service" in cli(*reset).out
+    assert is_restored(group)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +111,7 @@ def test_an_interrupted_run_resumes_and_the_quota_is_lifted(cli, on_files, tmp_p
 )
 def test_refusals(cli, tmp_path, options, status, message):
     common = ["--name", "x", "--measure", "echo 5", "--out", tmp_path / "x.csv"]
-    outcome = cli("profile", "cpu", *common, *options)
+    outcome = cli("profile", "cpu", *common, "--config", state_config(tmp_path), *options)
     assert outcome.status == status
     assert message in outcome.err
 
@@ -101,6 +121,7 @@ def test_a_real_quota_limits_a_real_element(cli, tmp_path):
     with udp_element(tmp_path, "curve", 4000) as element:
         before = controller.group_of(element.pid), os.sched_getaffinity(element.pid)
         options = ["--name", "e", "--pid", element.pid, "--out", tmp_path / "e.csv", "--json"]
+        options += ["--config", state_config(tmp_path)]
         measure = shlex.join(element.send_command(pps=3000, seconds=0.6))
         result = cli(
             "profile", "cpu", *options, "--measure", measure, "--shares", ".05,.15,.3"

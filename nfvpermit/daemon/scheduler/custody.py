@@ -13,12 +13,14 @@ from nfvpermit._common.errors import HostError
 from nfvpermit.daemon.scheduler.groups import choose_group
 from nfvpermit.daemon.scheduler.ledger import (
     FILE_NAME,
+    QUOTA_FOLDER,
     Control,
     HeldElement,
     HeldProcess,
     Ledger,
     Origin,
 )
+from nfvpermit.daemon.state import own_folder
 from nfvpermit_drivers.cgroups import CpuController, find_cpu_controller
 from nfvpermit_drivers.cpu_lists import format_cpu_list
 from nfvpermit_drivers.errors import DriverError
@@ -239,8 +241,16 @@ class Custody:
 
 
 def reset_elements(root: Path, state_dir: Path) -> list[str]:
-    """Undo what a daemon with this state did to elements, and say what was undone."""
-    custody = Custody(root, state_dir / FILE_NAME)
+    """Undo what a daemon or `profile cpu` with this state did to elements, and say what."""
+    undone = []
+    if (quota_dir := state_dir / QUOTA_FOLDER).is_dir():
+        with own_folder(quota_dir):
+            undone += release_all(Custody(root, quota_dir / FILE_NAME))
+    return undone + release_all(Custody(root, state_dir / FILE_NAME))
+
+
+def release_all(custody: Custody) -> list[str]:
+    """Put back every element that can be, and then raise HostError for any that could not."""
     undone: list[str] = []
 
     def undo(name: str) -> None:

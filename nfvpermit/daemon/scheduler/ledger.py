@@ -14,6 +14,8 @@ from nfvpermit_drivers.process_cpu import boot_id
 
 VERSION = 1
 FILE_NAME = "elements.json"
+# `profile cpu` has its own ledger and lock below state_dir, so that it can run beside a daemon.
+QUOTA_FOLDER = "profile-cpu"
 
 Control = Literal["cpu.shares", "cpu.weight", "cpu.max", "cpu.cfs_period_us", "cpu.cfs_quota_us"]
 Cpu = Annotated[int, Meta(ge=0, lt=MAX_CPUS)]
