@@ -5,7 +5,7 @@ from tempfile import TemporaryDirectory
 
 from nfvpermit._common.csv_file import read_csv
 from nfvpermit._common.errors import InputError, quoted
-from nfvpermit._common.text import check_output
+from nfvpermit._common.text import check_output, read_text, write_text
 from nfvpermit.allocation._profiles import Profile, load_profiles, save_profiles
 
 _COLUMNS = ("profile", "rate_gbps", "rate_mpps", "llc_ways", "mba_percent", "version")
@@ -31,7 +31,19 @@ def check_table_file(path: Path, name: str) -> None:
 
 def add_profile(path: Path, profile: Profile) -> None:
     """Write `profile` in place of any of its name."""
-    save_profiles(path, _profiles_in(path) | {profile.name: profile})
+    others = _profiles_in(path)
+    titles = _titles_in(path) if others else ""
+    with TemporaryDirectory() as folder:
+        table = Path(folder, "table.csv")
+        save_profiles(table, others | {profile.name: profile})
+        write_text(path, titles + read_text(table))
+
+
+def _titles_in(path: Path) -> str:
+    """The lines above the header, which is the last above the rows to name `llc_ways`."""
+    lines = read_text(path).split("\n")[: read_csv(path, ["profile"]).rows[0].line - 1]
+    headers = [number for number, line in enumerate(lines) if "llc" in line.casefold()]
+    return "".join(f"{line}\n" for line in lines[: max(headers, default=0)])
 
 
 def _profiles_in(path: Path) -> dict[str, Profile]:

@@ -154,6 +154,16 @@ def test_mpps_joins_the_files_other_profiles_and_is_plotted(rehearse, tmp_path):
     assert "Throughput (Mpps)" in (tmp_path / "fw.svg").read_text()
 
 
+@pytest.mark.parametrize("mark", ",;")
+def test_the_files_title_lines_are_kept(rehearse, tmp_path, mark):
+    titles = '"# Measured in the lab, in May"\n# llc_ways is out of 11\n\n'
+    table = f"{HEADER}\n,,,\nrouter,3,2,10\n".replace(",", mark)
+    (tmp_path / "t.csv").write_text(titles + table)
+    assert rehearse("--cpus", 0, "--rates", 1, "--quota", 1).status == 0
+    assert (tmp_path / "t.csv").read_text().startswith(titles + HEADER)
+    assert load_profiles(tmp_path / "t.csv").keys() == {"router", "fw"}
+
+
 def test_a_vnf_that_slows_down_meanwhile_is_reported(rehearse, tmp_path):
     flag = shlex.quote(str(tmp_path / "slow"))
     script = f"[ $NFVPERMIT_LLC_WAYS = 1 ] && touch {flag}; [ -e {flag} ] && echo 6 || echo 9"
