@@ -88,8 +88,9 @@ def _fewest(
     layout: Layout, loads: Mapping[int, float], movable: list[Push], needed: float
 ) -> tuple[Push, ...]:
     """Among the smallest sets that do the job, the one that moves the least work."""
-    for size in range(1, len(movable) + 1):
-        if not _frees(layout, movable[:size], needed):
+    heaviest = list({push.element: push for push in movable}.values())  # one may border two cores
+    for size in range(1, len(heaviest) + 1):
+        if not _frees(layout, heaviest[:size], needed):
             continue
         enough = [
             pushes

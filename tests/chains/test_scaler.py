@@ -78,6 +78,15 @@ def test_a_push_does_not_cut_another_chain():
     assert "add a hop" in push_aside(shared, "hot", 0.1).obstacle
 
 
+def test_an_element_that_borders_two_cores_does_not_hide_the_others():
+    layout = Layout(
+        cores={"p": 1, "q": 2, "both": 0, "hot": 0, "y": 0, "z": 0, "r": 3},
+        shares={"p": 0.1, "q": 0.1, "both": 0.25, "hot": 0.65, "y": 0.2, "z": 0.2, "r": 0.1},
+        paths=[["p", "both", "hot", "y", "r"], ["q", "both", "hot", "z", "r"]],
+    )
+    assert dict(push_aside(layout, "hot", 0.3).pushes) == {"y": 3, "z": 3}
+
+
 def test_as_few_move_as_in_a_search_of_every_subset():
     chance, sizes = random.Random(0), set()
     for _ in range(200):
