@@ -27,10 +27,10 @@ def l3_domains(root: Path = Path("/")) -> Domains:
 class Topology:
     """A host's CPUs as they are now."""
 
-    def __init__(self, files: Files) -> None:
+    def __init__(self, files: Files, online: frozenset[int] | None = None) -> None:
         self._files = files
         try:
-            self.online = parse_cpu_list(files.read(ONLINE_FILE))
+            self.online = online or parse_cpu_list(files.read(ONLINE_FILE))
         except (OSError, ValueError) as error:
             raise DriverError(
                 f"cannot read the online CPUs from {files.shown(ONLINE_FILE)}: "

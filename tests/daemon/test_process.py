@@ -1,6 +1,7 @@
 """The daemon as a process, on the FUSE mock and in a dry run."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from nfvpermit._common import endpoints
 from nfvpermit.client import ApiError
 from tests.support.daemon import running_daemon
 from tests.support.fuse import fuse_mock
+from tests.support.hosts import sample_description, write_plain_tree
 from tests.support.rig import parse_schemata, vnf
 from tests.support.waiting import wait_for
 
@@ -146,3 +148,29 @@ def test_the_demo_ends_by_itself_and_shows_a_shortage(cli):
     assert "3 of 3 guaranteed" in result.out
     assert "2 of 3 guaranteed" in result.out or "1 of 3 guaranteed" in result.out
     assert "24 ticks" in result.out
+
+
+@pytest.mark.parametrize("name", ["sapphirerapids-15way-l2", "amd-epyc-smba-even-ids", "cdp-20way"])
+def test_a_plain_copy_of_resctrl_alone_is_programmed_and_restored(tmp_path, cli, name):
+    place = tmp_path / "root/sys/fs/resctrl"
+    files = sample_description(name).files
+    write_plain_tree(place, {**files, "theirs/schemata": files["schemata"]})
+    (tmp_path / "t.csv").write_text("rate\n1\n8\n")
+    sections = vnf("fw", cpus="2") + vnf("rt", "router", pid=os.getpid())
+    (config := tmp_path / "c.toml").write_text(
+        f'{FAST}on_exit = "keep"\napi.endpoint = "ipc://a.sock"\n'
+        + sections.replace("push = true", 'trace = "t.csv", column = "rate"')
+    )
+    options = ["--config", config, "--root", tmp_path / "root"]
+    result = cli("run", *options, "--ticks", 2)
+    assert (result.status, "ordinary folder" in result.err, "theirs" in result.err) == (0, 1, 1)
+    held = groups(tmp_path / "root")
+    for line in (line for line in held["resctrl"] if line.startswith("L3")):
+        masks = [held[group][line][0] for group in ("nfvpermit-fw", "nfvpermit-rt", "resctrl")]
+        assert masks[0].bit_count() == 5
+        assert sum(masks) == int(files[f"info/{line}/cbm_mask"], 16)
+    assert (place / "nfvpermit-fw/cpus_list").read_text() == "2\n"
+    assert str(os.getpid()) in (place / "nfvpermit-rt/tasks").read_text().split()
+    assert cli("reset", *options).status == 0
+    assert list(groups(tmp_path / "root")) == ["resctrl"]
+    assert {path: (place / path).read_text() for path in files} == files

@@ -8,10 +8,9 @@ from nfvpermit_drivers.cpu_lists import format_cpu_list
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.file_access import RealFiles
 from nfvpermit_drivers.mock.description import HOST_FORMAT, HostDescription
-from nfvpermit_drivers.resctrl.discovery import parse_group
+from nfvpermit_drivers.resctrl.discovery import parse_group, topology_of
 from nfvpermit_drivers.resctrl.mount import Mount
 from nfvpermit_drivers.resctrl.schemata import settings_of
-from nfvpermit_drivers.topology import Topology
 
 _GROUP_FILES = ("schemata", "mode", "size", "cpus_list")
 
@@ -26,7 +25,7 @@ def describe_host(root: Path = Path("/")) -> HostDescription:
         with suppress(DriverError):  # not on this kernel, or not in its present mode
             files[path] = mount.read(path)
     files["info/last_cmd_status"] = "ok\n"
-    topology = Topology(mount.files)
+    topology = topology_of(mount)
     ids = settings_of(parse_group(mount, "schemata", files.get("schemata", ""))).keys()
     domains = topology.domains(ids) if ids else next(topology.groupings(), None)
     try:

@@ -4,11 +4,16 @@ from pathlib import Path
 
 from nfvpermit_drivers.file_access import RealFiles
 from nfvpermit_drivers.rdt import Backend
+from nfvpermit_drivers.resctrl import plain
 from nfvpermit_drivers.resctrl.backend import ResctrlBackend
+from nfvpermit_drivers.resctrl.mount import Mount
 
 __all__ = ["open_resctrl"]
 
 
 def open_resctrl(root: Path = Path("/")) -> Backend:
     """The host under `root`, or a DriverError with the remedy. Opening changes nothing."""
-    return ResctrlBackend(RealFiles(root))
+    mount = Mount(RealFiles(root))
+    if plain.is_plain(mount.shown("")):
+        return ResctrlBackend(plain.PlainFiles(root, mount.place), notes=(plain.NOTE,))
+    return ResctrlBackend(mount.files)

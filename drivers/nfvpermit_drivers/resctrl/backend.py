@@ -5,10 +5,11 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import lru_cache
+from typing import TypeVar
 
 from nfvpermit_drivers.cpu_lists import format_cpu_list, format_cpu_mask, parse_cpu_list
 from nfvpermit_drivers.errors import DriverError
-from nfvpermit_drivers.file_access import Files
+from nfvpermit_drivers.file_access import Files, read_optional
 from nfvpermit_drivers.rdt import (
     DEFAULT_GROUP,
     GROUP_PREFIX,
@@ -43,13 +44,15 @@ CLAIM_FOLDER = "/sys/fs"
 _PAGE_SIZE = 4096  # the longest command that the kernel takes
 _DOMAINS_A_WRITE = 64
 _TEXTS_REMEMBERED = 256
-_GONE = (errno.ENOENT, errno.ENODEV)
+
+T = TypeVar("T")
 
 
 class ResctrlBackend:
     """`rdt.Backend` on a host's resctrl files, real or mock."""
 
-    def __init__(self, files: Files) -> None:
+    def __init__(self, files: Files, notes: tuple[str, ...] = ()) -> None:
+        self._notes = notes
         self._files = files
         self._mount = Mount(files)
         self._release_claim: Callable[[], None] | None = None
@@ -164,17 +167,17 @@ class ResctrlBackend:
 
     def _discover(self) -> None:
         stamp = self._host_stamp()
-        self._capabilities = discover(self._mount)
+        found = discover(self._mount)
+        self._capabilities = replace(found, notes=found.notes + self._notes)
         self._mount.check_writable()
         self._cache_lines = [line for line in self.default_values() if line in L3_LINES] or ["L3"]
-        self._has_modes = "mode" in self._mount.listdir("")
         self._monitors = Monitors(self._mount)
         self._learn_maximum()
         self._stamp = stamp  # last, so that the next refresh repeats a discovery that failed
 
     def _host_stamp(self) -> Hashable:
         try:
-            return self._mount.stamp(), self._files.read(ONLINE_FILE)
+            return self._mount.stamp(), read_optional(self._files, ONLINE_FILE)
         except OSError:
             return None
 
@@ -199,15 +202,14 @@ class ResctrlBackend:
         found = []
         for folder in folders:
             prefix = folder + "/"
-            try:
-                mode = self._recent.read(prefix + "mode").strip() if self._has_modes else ""
-                exclusive = mode in ("exclusive", "pseudo-locked")
-                settings = self._read_settings(prefix + "schemata")
-                members = self._read_cpus(prefix), self._read_threads(prefix)
-                found.append(ForeignGroup(folder, settings, exclusive, *members))
-            except DriverError as error:
-                if error.errno not in _GONE:  # its owner may remove it at any moment
-                    raise
+            settings = _unless_gone(self._read_settings, prefix + "schemata")
+            if settings is None:  # its owner may remove it at any moment
+                continue
+            mode = (_unless_gone(self._recent.read, prefix + "mode") or "").strip()
+            cpus = _unless_gone(self._read_cpus, prefix) or frozenset()
+            threads = _unless_gone(self._read_threads, prefix) or frozenset()
+            exclusive = mode in ("exclusive", "pseudo-locked")
+            found.append(ForeignGroup(folder, settings, exclusive, cpus, threads))
         return found
 
     def _settings_in(self, path: str, text: str) -> dict[int, Setting]:
@@ -287,6 +289,15 @@ class ResctrlBackend:
 
     def _send_thread(self, group: str, thread: int) -> None:
         self._mount.write(self._prefix(group) + "tasks", f"{thread}\n")
+
+
+def _unless_gone(read: Callable[[str], T], path: str) -> T | None:
+    try:
+        return read(path)
+    except DriverError as error:
+        if error.errno not in (errno.ENOENT, errno.ENODEV):
+            raise
+        return None
 
 
 def _is_ours(folder: str) -> bool:

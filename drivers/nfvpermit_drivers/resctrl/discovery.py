@@ -2,8 +2,11 @@
 
 import errno
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 
+from nfvpermit_drivers.cpu_lists import parse_cpu_list
 from nfvpermit_drivers.errors import DriverError
+from nfvpermit_drivers.file_access import read_optional
 from nfvpermit_drivers.rdt import BandwidthControl, BandwidthUnit, CacheControl, Capabilities
 from nfvpermit_drivers.resctrl.mount import Mount
 from nfvpermit_drivers.resctrl.schemata import (
@@ -13,7 +16,7 @@ from nfvpermit_drivers.resctrl.schemata import (
     parse_schemata,
     settings_of,
 )
-from nfvpermit_drivers.topology import Domains, Topology
+from nfvpermit_drivers.topology import ONLINE_FILE, Domains, Topology
 
 UNLIMITED_MIB_S = 2**32 - 1
 _SMALLEST_AMD_MAXIMUM = 2048
@@ -37,6 +40,16 @@ def discover(mount: Mount) -> Capabilities:
     notes += [] if bandwidth else [_NO_BANDWIDTH_NOTE]
     domains = _domains(mount, settings_of(defaults).keys(), notes)
     return Capabilities(domains, cache, bandwidth, _group_limit(mount), tuple(notes))
+
+
+def topology_of(mount: Mount) -> Topology:
+    """The host's CPUs. Where sysfs does not list them, they are those that the groups hold."""
+    listed = None
+    if read_optional(mount.files, ONLINE_FILE) is None:
+        texts = (mount.read_optional(f"{g}/cpus_list") for g in ["", *mount.control_groups()])
+        with suppress(ValueError):
+            listed = frozenset().union(*(parse_cpu_list(text or "") for text in texts))
+    return Topology(mount.files, listed)
 
 
 def parse_group(mount: Mount, path: str, text: str) -> Values:
@@ -97,7 +110,7 @@ def _bandwidth(mount: Mount, defaults: dict[int, int]) -> BandwidthControl:
 
 
 def _domains(mount: Mount, ids: Collection[int], notes: list[str]) -> Domains:
-    topology = Topology(mount.files)
+    topology = topology_of(mount)
     if domains := topology.domains(ids):
         return domains
     notes.append(
