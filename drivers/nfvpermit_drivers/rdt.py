@@ -48,6 +48,10 @@ class Capabilities:
     group_limit: int  # control groups beside the default one, other tools' included
     notes: tuple[str, ...] = ()  # what is missing or odd, each with its remedy
 
+    def groups_left(self, foreign: Iterable["ForeignGroup"]) -> int:
+        """How many groups we may have beside those of other tools."""
+        return max(self.group_limit - sum(group.has_closid for group in foreign), 0)
+
 
 class Setting(NamedTuple):
     """One group's values on one domain. None is absent on a read and untouched on a write."""
@@ -65,6 +69,7 @@ class ForeignGroup:
     exclusive: bool  # or pseudo-locked: the kernel lets no other mask touch its ways
     cpus: frozenset[int]
     threads: frozenset[int]
+    has_closid: bool = True  # a pseudo-locked region gives its own back
 
 
 class Usage(NamedTuple):

@@ -72,7 +72,7 @@ def _examine_host(
         # libpqos leaves a folder for every class, and those in use may be a running daemon's.
         foreign = []
     capacity = Capacity(host, settings.pool)
-    limit = max(host.group_limit - len(foreign), 0)
+    limit = host.groups_left(foreign)
     found.facts.append(_summary(capacity, limit))
     found.notes.extend(capacity.notes)
     found.notes.extend(
@@ -81,7 +81,7 @@ def _examine_host(
     )
     if config is not None:
         _examine_fit(config, capacity, foreign, found)
-        if shortage := group_shortage(config, limit, len(foreign)):
+        if shortage := group_shortage(config, limit, host.group_limit - limit):
             found.problems.append(shortage)
     return host
 

@@ -96,7 +96,7 @@ class Enforcer:
     @property
     def group_limit(self) -> int:
         """How many groups other tools leave us."""
-        return max(self.capacity.host.group_limit - len(self.foreign), 0)
+        return self.capacity.host.groups_left(self.foreign)
 
     @property
     def groups(self) -> list[str]:

@@ -67,7 +67,8 @@ def planned_report(
         vnfs.append(status)
     foreign = _foreign_status(host, domains)
     warnings = [*host.capacity.notes, *dict.fromkeys(map(str, outcome.errors))]
-    if shortage := group_shortage(config, host.group_limit, len(host.foreign)):
+    limit = host.group_limit
+    if shortage := group_shortage(config, limit, host.capacity.host.group_limit - limit):
         warnings.append(shortage)
     warnings.extend(
         f"another tool's group, {group.name}, shares ways with our VNFs; narrow its mask to the "

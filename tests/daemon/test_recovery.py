@@ -162,6 +162,17 @@ def test_the_default_group_is_restored_around_a_group_that_became_exclusive(tmp_
         assert rig.schemata() == {"L3": {0: 0x7FC, 1: 0x700}, "MB": {0: 100, 1: 100}}
 
 
+def test_a_pseudo_locked_region_takes_neither_cpus_nor_a_group(tmp_path):
+    with Rig(tmp_path, vnf("a", cpus="1"), synthetic_host(closids=2)) as rig:
+        rig.host.write("schemata", "L3:0=7fc\n")
+        rig.host.mkdir("locked")
+        rig.host.write("locked/mode", "pseudo-locksetup\n")
+        rig.host.write("locked/schemata", "L3:0=3\n")
+        assert rig.host.read("locked/cpus_list") == "0-7\n"
+        assert rig.tick(a=8)["a"].guaranteed
+        assert rig.schemata("a")["L3"][0] == 0x7C
+
+
 def test_a_held_lock_is_waited_for_once_a_tick_and_longer_at_the_end(tmp_path, monkeypatch):
     with Rig(tmp_path, KEPT) as rig:
         rig.tick(**CALM)

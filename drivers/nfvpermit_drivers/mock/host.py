@@ -184,9 +184,10 @@ class MockHost:
         if name == "tasks":
             return read_tasks(self._kernel, group, self.threads)
         if name == "cpus_list":
-            return format_cpu_list(group.cpus) + "\n"
+            return format_cpu_list(self._kernel.listed_cpus(group)) + "\n"
         if name == "cpus":
-            return format_cpu_mask(group.cpus, max(self._hardware.cpus) + 1) + "\n"
+            cpus = self._kernel.listed_cpus(group)
+            return format_cpu_mask(cpus, max(self._hardware.cpus) + 1) + "\n"
         if name == "mode":
             return group.mode.value + "\n"
         if name == "size":

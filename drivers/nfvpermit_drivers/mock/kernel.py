@@ -36,7 +36,8 @@ class Kernel:
             except ValueError:
                 raise bad_entry(prefix + "mode", "not a mode; write shareable") from None
             if name:
-                group.cpus = self.default.cpus & group_cpus(files, prefix)
+                if group.mode is not Mode.LOCKED:
+                    group.cpus = self.default.cpus & group_cpus(files, prefix)
                 self.default.cpus -= group.cpus
                 self.groups[name] = group
             if group.mode is Mode.LOCKED:
@@ -54,6 +55,13 @@ class Kernel:
         if resource.name.startswith("L2"):
             return list(resource.domains)
         return [d for d in resource.domains if not self.online.isdisjoint(self.hardware.l3_cpus[d])]
+
+    def listed_cpus(self, group: Group) -> set[int]:
+        """A group's CPUs. A region that is locked in L3 lists those that share its cache."""
+        if group.mode is not Mode.LOCKED:
+            return group.cpus
+        caches = (self.hardware.l3_cpus[domain] for domain in group.values.get("L3", ()))
+        return {cpu for cpus in caches for cpu in cpus & self.online}
 
     def ways_of(self, cache: Cache, domain: int, *modes: Mode, but: Group | None = None) -> int:
         """The ways that groups in these modes hold, for code or for data."""

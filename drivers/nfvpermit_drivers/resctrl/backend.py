@@ -208,8 +208,10 @@ class ResctrlBackend:
             mode = (_unless_gone(self._recent.read, prefix + "mode") or "").strip()
             cpus = _unless_gone(self._read_cpus, prefix) or frozenset()
             threads = _unless_gone(self._read_threads, prefix) or frozenset()
-            exclusive = mode in ("exclusive", "pseudo-locked")
-            found.append(ForeignGroup(folder, settings, exclusive, cpus, threads))
+            if mode == "pseudo-locked":  # it lists the CPUs that share its cache, but holds none
+                found.append(ForeignGroup(folder, settings, True, frozenset(), threads, False))
+            else:
+                found.append(ForeignGroup(folder, settings, mode == "exclusive", cpus, threads))
         return found
 
     def _settings_in(self, path: str, text: str) -> dict[int, Setting]:
