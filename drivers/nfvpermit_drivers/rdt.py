@@ -58,6 +58,7 @@ class Setting(NamedTuple):
 
     mask: int | None = None
     bandwidth: int | None = None
+    uneven: bool = False  # on a read: the code and data masks differ, and `mask` is their union
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ class Backend(Protocol):
         """Remove a group, if it exists; its threads and CPUs return to the default group."""
 
     def read(self, group: str) -> dict[int, Setting]:
-        """A group's values by domain. Differing CDP masks read as their union."""
+        """A group's values by domain."""
 
     def write(self, group: str, settings: Mapping[int, Setting]) -> None:
         """Set a group's values on these domains alone, then read them back to check."""

@@ -58,7 +58,7 @@ class Originals:
         ours = {
             domain
             for group in groups
-            for domain, (mask, bandwidth) in self._backend.read(group).items()
+            for domain, (mask, bandwidth, _) in self._backend.read(group).items()
             if bandwidth != unthrottled or (mask and not mask & (default[domain].mask or 0))
         }
         assumed = {

@@ -146,7 +146,7 @@ def _domain_status(host: Enforcer, domain: int, here: Mapping[str, Decision]) ->
     pool = capacity.pool(host.geometry(domain))
 
     def holding(name: str, group: str) -> Holding:
-        mask, bandwidth = settings[group]
+        mask, bandwidth, _ = settings[group]
         return Holding(
             name=name,
             mask=mask,

@@ -51,7 +51,7 @@ def writes(
 ) -> Iterator[tuple[str, Setting]]:
     """The writes for the groups that exist. Bandwidth is given up before any is handed out."""
     raised = {}
-    for group, (_, bandwidth) in current.items():
+    for group, (_, bandwidth, _) in current.items():
         wanted = target[group].bandwidth
         if wanted is not None and bandwidth is not None and wanted < bandwidth:
             yield group, Setting(bandwidth=wanted)
@@ -62,6 +62,9 @@ def writes(
         wanted_masks = {group: target[group].mask or 0 for group in current}
         for group, mask in moves(masks, wanted_masks, geometry):
             yield group, Setting(mask, raised.pop(group, None))
+        for group, setting in current.items():
+            if setting.uneven and setting.mask == wanted_masks[group]:
+                yield group, Setting(setting.mask)
     for group, bandwidth in raised.items():
         yield group, Setting(bandwidth=bandwidth)
 
@@ -71,6 +74,7 @@ def overlaid(setting: Setting, change: Setting) -> Setting:
     return Setting(
         setting.mask if change.mask is None else change.mask,
         setting.bandwidth if change.bandwidth is None else change.bandwidth,
+        setting.uneven and change.mask is None,
     )
 
 
@@ -78,4 +82,4 @@ def describe(setting: Setting) -> str:
     """A setting as a log or a message shows it."""
     mask = [] if setting.mask is None else [f"L3 {setting.mask:x}"]
     bandwidth = [] if setting.bandwidth is None else [f"MB {setting.bandwidth}"]
-    return ", ".join(mask + bandwidth)
+    return ", ".join(mask + ["not the same for code and data"] * setting.uneven + bandwidth)

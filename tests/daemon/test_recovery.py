@@ -141,6 +141,15 @@ def test_others_changes_are_repaired_and_reported(tmp_path, meddle):
         assert rig.status.totals.repairs == repairs
 
 
+def test_under_cdp_a_change_to_one_mask_of_the_two_is_repaired(tmp_path):
+    with Rig(tmp_path, vnf("a", cpus="1"), synthetic_host(cdp=True)) as rig:
+        rig.tick(a=8)
+        rig.host.write("nfvpermit-a/schemata", "L3DATA:0=1\n")
+        rig.tick()
+        assert rig.schemata("a")["L3DATA"][0] == rig.schemata("a")["L3CODE"][0] == 0x1F
+        assert rig.status.totals.repairs == 1
+
+
 def test_a_domain_without_vnfs_keeps_what_others_write_to_it(tmp_path):
     with Rig(tmp_path, vnf("a", cpus="1")) as rig:
         rig.tick(a=1)

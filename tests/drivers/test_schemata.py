@@ -23,7 +23,7 @@ def test_masks_are_hex_and_bandwidth_is_decimal():
 
 def test_code_and_data_masks_read_as_their_union():
     values = parse_schemata("L3DATA:0=003\nL3CODE:0=006\n")
-    assert settings_of(values) == {0: Setting(7, None)}
+    assert settings_of(values) == {0: Setting(7, None, uneven=True)}
 
 
 def test_a_line_without_values_is_neither_read_nor_written():

@@ -42,12 +42,15 @@ def format_schemata(values: Mapping[str, Mapping[int, int]]) -> str:
 def settings_of(values: Values) -> dict[int, Setting]:
     """A group's values by domain, with its code and data masks as one."""
     masks: dict[int, int] = {}
+    uneven = set()
     for name in L3_LINES:
         for domain, mask in values.get(name, {}).items():
-            masks[domain] = masks.get(domain, 0) | mask
+            if masks.setdefault(domain, mask) != mask:
+                masks[domain] |= mask
+                uneven.add(domain)
     bandwidths = values.get(BANDWIDTH_LINE, {})
     return {
-        domain: Setting(masks.get(domain), bandwidths.get(domain))
+        domain: Setting(masks.get(domain), bandwidths.get(domain), domain in uneven)
         for domain in sorted(masks.keys() | bandwidths.keys())
     }
 
