@@ -57,8 +57,8 @@ class Binder:
 
     def _bind_threads(self, group: str, threads: frozenset[int], before: Members | None) -> None:
         present = self._backend.threads(group)
-        # Later on, a thread that we did not list is a new one that inherited the group.
-        if before is None and (strays := present - threads):
+        # Later on, a thread that we never listed is a new one that inherited the group.
+        if strays := (present if before is None else present & before.threads) - threads:
             self._before_write()
             self._backend.add_threads(DEFAULT_GROUP, strays)
         if missing := threads - present:

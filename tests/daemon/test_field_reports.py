@@ -224,6 +224,17 @@ def test_all_threads_join_also_later_and_after_a_restart(tmp_path):
             assert rig.held("fw") == (2, 10)
 
 
+def test_a_process_that_is_no_longer_the_vnf_leaves_its_group(tmp_path):
+    pidfile = tmp_path / "fw.pid"
+    with Rig(tmp_path, vnf("fw", pidfile=pidfile.name), one_domain()) as rig:
+        with threaded_process() as (old, _), threaded_process() as (new, _):
+            for process in (old, new):
+                pidfile.write_text(f"{process.pid}\n")
+                rig.tick(fw=1)
+                assert tasks(rig, "fw") == {process.pid}
+        assert rig.status.totals.repairs == 0
+
+
 def test_the_threads_of_a_nested_cgroup_join(tmp_path):
     need_root()
     mounts = [Path("/sys/fs/cgroup/unified"), Path("/sys/fs/cgroup")]
