@@ -9,14 +9,20 @@ Job = TypeVar("Job")
 
 # Events this close, relative to the clock, differ only by rounding and are one instant.
 _SAME_INSTANT = 1 + 1e-13
+_NO_TIME_S = 1e-18  # so that empty work ends at once at time 0 too
 
 
 class Agenda:
-    """The clock and the events to come. Ties run in the order in which they were set."""
+    """The clock and the events to come.
 
-    __slots__ = ("_events", "_unsettled", "horizon", "now", "serial")
+    Rounding decides the order of the events within an instant, so they should only take note of
+    what has happened. `react` is called after the last of them, and before anything settles.
+    """
 
-    def __init__(self) -> None:
+    __slots__ = ("_events", "_react", "_unsettled", "horizon", "now", "serial")
+
+    def __init__(self, react: Callable[[], None]) -> None:
+        self._react = react
         self.now = self.horizon = 0.0
         self.serial = 0
         self._events: list[tuple[float, int, Callable[[Any], None], Any]] = []
@@ -33,13 +39,14 @@ class Agenda:
 
     def run(self, until: float = inf) -> None:
         """Run every instant up to the time `until`."""
-        events, unsettled = self._events, self._unsettled
+        events, react, unsettled = self._events, self._react, self._unsettled
         while events and events[0][0] <= until:
             self.now = events[0][0]
-            self.horizon = horizon = self.now * _SAME_INSTANT
+            self.horizon = horizon = self.now * _SAME_INSTANT + _NO_TIME_S
             while events and events[0][0] <= horizon:
                 _, _, action, subject = heappop(events)
                 action(subject)
+            react()
             while unsettled:
                 unsettled.pop()()
 

@@ -16,7 +16,7 @@ COMPAT_SPEED = 1.024
 # Kubernetes gives all best-effort pods together the kernel's least weight.
 _BEST_EFFORT_CLAIM = 2.0
 _MIGRATIONS_PER_THREAD = 4
-_LEAST_CYCLES = 1e-6
+_LEAST_CYCLES = 1e-15
 _LEAST_USAGE = 1e-6
 
 

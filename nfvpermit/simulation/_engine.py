@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from math import inf
+from operator import attrgetter
+from typing import Any, TypeVar
 
 from msgspec import Struct
 
@@ -13,9 +15,12 @@ from nfvpermit.simulation._model import Chain, Service
 from nfvpermit.simulation._network import Network, Pipe, Route
 from nfvpermit.simulation._plan import Plan, batches
 
+T = TypeVar("T")
 Progress = Callable[[int, int], None]
 
 _PROGRESS_REPORTS = 200
+_ORDER = attrgetter("order")
+_OLDEST_FIRST = attrgetter("request.order", "hop.stage.order")
 
 
 class Replica(Struct, eq=False):
@@ -40,6 +45,7 @@ class RoundRobin(Struct, eq=False):
 class Stage(Struct, eq=False):
     """A step of a chain, with the hops by which requests have come to it."""
 
+    order: int
     endpoint: str
     size_bytes: float
     timeout_s: float | None
@@ -61,6 +67,7 @@ class Hop(Struct, eq=False):
 class Source(Struct, eq=False):
     """A chain's traffic, and each request's latency; None stands for one that timed out."""
 
+    order: int
     chain: Chain
     stages: list[Stage]
     batches: int
@@ -71,6 +78,7 @@ class Source(Struct, eq=False):
 class Request(Struct, eq=False):
     """It ends when no branch is left. After a timeout its other branches start nothing new."""
 
+    order: int  # among the requests of all chains
     source: Source
     number: int
     arrival_s: float
@@ -93,8 +101,8 @@ class Engine:
     def __init__(self, plan: Plan, *, compat: bool, progress: Progress | None = None) -> None:
         scenario = plan.scenario
         self.plan = plan
-        self.agenda = Agenda()
-        self.network = Network(self.agenda, self._run_endpoint)
+        self.agenda = Agenda(self._move_on)
+        self.network = Network(self.agenda, self._receive)
         self.machines = {
             name: Machine(host, scenario.cache_model, self.agenda, self._leave_core, compat=compat)
             for name, host in scenario.hosts.items()
@@ -102,30 +110,51 @@ class Engine:
         self.links: dict[tuple[str, str], Pipe[Visit]] = {}
         self.routes: dict[tuple[Replica, Replica], Route[Visit]] = {}
         self.end_s = self.skipped_s = 0.0
-        self.completed = self.timed_out = 0
+        self.completed = self.timed_out = self._arrived = 0
+        self._received: list[Visit] = []
+        self._ended: list[Visit] = []
+        self._due: list[Source] = []
         self._threads: dict[tuple[Replica, str], list[ThreadKind[Visit]]] = {}
         self._network_timeout_s = scenario.network_timeout_s
         self.services = {name: RoundRobin(self._replicas_of(name)) for name in scenario.services}
-        self.sources = {name: self._source_of(name) for name in scenario.chains}
+        self.sources = {name: self._source_of(name, n) for n, name in enumerate(scenario.chains)}
         self._progress = progress
         self._requests = sum(s.batches * s.chain.batch for s in self.sources.values())
         for source in self.sources.values():
-            self.agenda.at(0.0, self._arrive, source)
+            self.agenda.at(0.0, self._due.append, source)
 
     def hops(self) -> list[Hop]:
         """Every hop that a request has taken."""
         stages = (stage for source in self.sources.values() for stage in source.stages)
         return [hop for stage in stages for hop in stage.hops.values()]
 
+    def _move_on(self) -> None:
+        """Start what follows from this instant's events: for older requests first, then as listed.
+
+        The order decides who gets which replica and which core, so it must not depend on the clock.
+        """
+        if self._received:
+            for visit in _drain(self._received, _OLDEST_FIRST):
+                self._run_endpoint(visit)
+        if self._ended:
+            for visit in _drain(self._ended, _OLDEST_FIRST):
+                for stage in visit.hop.stage.next:
+                    self._call(visit.request, visit.hop.replica, stage)
+        if self._due:
+            for source in _drain(self._due, _ORDER):
+                self._arrive(source)
+
     def _arrive(self, source: Source) -> None:
         chain, latencies = source.chain, source.latencies_s
         if len(latencies) == source.batches * chain.batch:
             return
         for _ in range(chain.batch):
-            self._call(Request(source, len(latencies), self.agenda.now), None, source.stages[0])
+            self._arrived += 1
+            request = Request(self._arrived, source, len(latencies), self.agenda.now)
+            self._call(request, None, source.stages[0])
             latencies.append(None)
         source.simulated_batches += 1
-        self.agenda.at(source.simulated_batches * chain.interval_s, self._arrive, source)
+        self.agenda.at(source.simulated_batches * chain.interval_s, self._due.append, source)
 
     def _call(self, request: Request, sender: Replica | None, stage: Stage) -> None:
         service = stage.service
@@ -149,8 +178,11 @@ class Engine:
         if visit.in_transit and hop.route:
             hop.route.send(visit, hop.stage.size_bytes)
 
-    def _run_endpoint(self, visit: Visit) -> None:
+    def _receive(self, visit: Visit) -> None:
         visit.in_transit = False
+        self._received.append(visit)
+
+    def _run_endpoint(self, visit: Visit) -> None:
         if visit.request.timed_out:
             return
         hop = visit.hop
@@ -171,9 +203,9 @@ class Engine:
         if visit.threads_left or request.timed_out:
             return
         request.branches += len(hop.stage.next) - 1
-        for stage in hop.stage.next:
-            self._call(request, hop.replica, stage)
-        if not request.branches:
+        if hop.stage.next:
+            self._ended.append(visit)
+        elif not request.branches:
             request.source.latencies_s[request.number] = self.agenda.now - request.arrival_s
             self.completed += 1
             self._end_request()
@@ -226,16 +258,18 @@ class Engine:
             for host in self.plan.placement[name]
         ]
 
-    def _source_of(self, name: str) -> Source:
+    def _source_of(self, name: str, order: int) -> Source:
         chain = self.plan.scenario.chains[name]
         stages: list[Stage] = []
         for (service, endpoint), parent, call in self.plan.steps[name]:
             size_bytes = 0.0 if call is None else chain.calls[call].size_bytes
             timeout_s = self.plan.scenario.services[service].endpoints[endpoint].timeout_s
-            stages.append(Stage(endpoint, size_bytes, timeout_s, self.services[service]))
+            stages.append(
+                Stage(len(stages), endpoint, size_bytes, timeout_s, self.services[service])
+            )
             if parent is not None:
                 stages[parent].next.append(stages[-1])
-        return Source(chain, stages, batches(chain))
+        return Source(order, chain, stages, batches(chain))
 
     def _add_hop(self, stage: Stage, sender: Replica | None, replica: Replica) -> Hop:
         key = replica, stage.endpoint
@@ -260,3 +294,10 @@ class Engine:
         route = Route(self.network, pipes, paths.delay_s(path) + shaping_s)
         self.routes[sender, receiver] = route
         return route
+
+
+def _drain(waiting: list[T], key: Callable[[T], Any]) -> list[T]:
+    """Empty a list, and return what it held in order."""
+    items = sorted(waiting, key=key) if len(waiting) > 1 else waiting.copy()
+    waiting.clear()
+    return items

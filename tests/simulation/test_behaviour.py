@@ -112,6 +112,17 @@ def test_round_robin_is_shared_by_chains():
     )
 
 
+def test_chains_that_arrive_together_take_their_turns_as_listed():
+    chains = {
+        "x": chain_of("a", interval_s=0.1, duration_s=0.4),
+        "y": chain_of("a", interval_s=0.2, duration_s=0.4),
+    }
+    scenario = scenario_of({"a": service_of(0.02, replicas=2)}, chains, hosts=2)
+    fast = replace(scenario.hosts["h2"], clock_hz=2e9)
+    found = latencies(replace(scenario, hosts={**scenario.hosts, "h2": fast}))
+    assert found == pytest.approx([0.02, 0.02, 0.01, 0.01, 0.01, 0.02])  # x y, x, x y, x
+
+
 def test_parallel_edges_carry_their_own_payloads():
     chain = chain_of("a", ("a", "b", 1), ("a", "b", 3))
     result = simulate(scenario_of({"a": service_of(0), "b": service_of(0)}, {"c": chain}, hosts=2))

@@ -1,5 +1,6 @@
 """What must hold in any scenario, checked after every instant of random ones."""
 
+import random
 from collections import Counter
 from heapq import heappush
 
@@ -169,6 +170,36 @@ def test_skipping_repeats_changes_nothing(scenario):
     assert [k.sent_bytes for k in skipped.links] == pytest.approx(
         [k.sent_bytes for k in whole.links]
     )
+
+
+def full_of_ties(rng):
+    """Round numbers and empty threads, so that many events fall in one instant."""
+    services = {
+        name: service_of(
+            *rng.choices([0, 0.01, 0.02, 0.05], k=rng.randint(1, 3)),
+            limit=rng.choice([None, 300, 500]),
+            replicas=rng.randint(1, 2),
+        )
+        for name in "abc"
+    }
+    chains = {}
+    for name in "xy":
+        reached, calls = [rng.choice("abc")], []
+        for _ in range(rng.randint(0, 3)):
+            calls.append((rng.choice(reached), rng.choice("abc"), rng.choice([0, 0.01])))
+            reached.append(calls[-1][1])
+        traffic = {"interval_s": rng.choice([1.1, 2.2]), "batch": rng.randint(1, 3)}
+        chains[name] = chain_of(reached[0], *calls, duration_s=14.3, **traffic)
+    return scenario_of(services, chains, hosts=2, cores=2)
+
+
+def test_ties_fall_alike_in_every_repeat():
+    rng = random.Random(0)
+    for scenario in (full_of_ties(rng) for _ in range(60)):
+        engine = Engine(checked_plan(scenario), compat=False)
+        engine.agenda.run()
+        whole = [latency for source in engine.sources.values() for latency in source.latencies_s]
+        assert latencies(scenario) == pytest.approx(whole, abs=1e-9)
 
 
 def processor_sharing(arrivals, work):
