@@ -5,8 +5,12 @@ from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
+import structlog
+
 from nfvpermit import __version__
+from nfvpermit._common.errors import HostError
 from nfvpermit.daemon.announcer import Announcer
+from nfvpermit.daemon.api.counts import is_worth_logging
 from nfvpermit.daemon.capacity import Capacity
 from nfvpermit.daemon.checks import require_fit
 from nfvpermit.daemon.config import Config
@@ -22,6 +26,8 @@ from nfvpermit.daemon.status import Status, Totals
 from nfvpermit_drivers.errors import DriverError
 
 _NO_INGRESS = Rate(None)
+
+log = structlog.get_logger()
 
 
 class Controller:
@@ -51,6 +57,7 @@ class Controller:
         self._members = MemberFinder(site.root)
         self._monitor = Monitor(self._members, enforcer, dry_run=site.dry_run)
         self._tick_seconds = self._max_late_s = 0.0
+        self._failed_ticks = 0
 
     def configure(self, config: Config) -> None:
         """Take up a config, between ticks. One that is refused changes nothing."""
@@ -72,13 +79,16 @@ class Controller:
         """Run the tick that was due at this monotonic time."""
         started = time.monotonic()
         self._announcer.tick += 1
-        sampled = await self.ingress.sample()
-        rates = {vnf.name: sampled.get(vnf.name, _NO_INGRESS) for vnf in self.config.vnfs}
-        report = self._partition(rates)
-        counters = self._monitor.sample(started, report.members)
-        for vnf in report.vnfs:
-            vnf.counters = counters.get(vnf.name, {})
-        elements = self.scheduler.tick(started)
+        rates = dict.fromkeys((vnf.name for vnf in self.config.vnfs), _NO_INGRESS)
+        try:
+            rates |= await self.ingress.sample()
+            report = self._partition(rates)
+            counters = self._monitor.sample(started, report.members)
+            for vnf in report.vnfs:
+                vnf.counters = counters.get(vnf.name, {})
+            elements = self.scheduler.tick(started)
+        except Exception as error:  # to exit would cost every VNF its isolation
+            report, elements = self._failed(rates, error), []
 
         for group, what in report.outcome.repairs:
             self._announcer.announce("repair", group or None, what, {})
@@ -129,6 +139,14 @@ class Controller:
         decisions = self.planner.plan(rates, members)
         outcome = self._enforcer.apply(grants_of(decisions), members)
         return planned_report(self.config, rates, members, decisions, outcome, self._enforcer)
+
+    def _failed(self, rates: Mapping[str, Rate], error: Exception) -> Report:
+        self._failed_ticks += 1
+        if is_worth_logging(self._failed_ticks):
+            log.error("a tick failed", times=self._failed_ticks, exc_info=error)
+        failure = HostError(f"a tick failed ({type(error).__name__}: {error}); see the log")
+        reason = "the tick failed; the groups stay as they are"
+        return unplanned_report(self.config, rates, {}, reason, failure)
 
     def _count(self, rates: Mapping[str, Rate], outcome: Outcome) -> None:
         self.counts["writes"] += outcome.writes

@@ -155,7 +155,7 @@ class Enforcer:
         return ways
 
     def _reshape(self, grants: Grants, holders: list[str]) -> None:
-        known_errors = len(self._outcome.errors)
+        known_errors, self._settled = len(self._outcome.errors), None
         with self._attempt():
             self._take_lock()
             manages_bandwidth = self.capacity.bandwidth is not None

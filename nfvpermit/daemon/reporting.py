@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 
+from nfvpermit._common.errors import HostError
 from nfvpermit.allocation import Category, Decision, Grant
 from nfvpermit.daemon.checks import group_shortage
 from nfvpermit.daemon.config import Config
@@ -39,7 +40,7 @@ def unplanned_report(
     rates: Mapping[str, Rate],
     members: Mapping[str, Members],
     reason: str,
-    error: DriverError | None = None,
+    error: DriverError | HostError | None = None,
 ) -> Report:
     """A tick in which nothing was allocated."""
     vnfs = [_unplanned_vnf(vnf, rates[vnf.name], reason) for vnf in config.vnfs]

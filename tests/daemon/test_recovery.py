@@ -85,6 +85,20 @@ def test_a_fault_at_each_write_in_turn(tmp_path, fault, moment):
     assert number >= 10
 
 
+def test_a_bug_half_way_through_a_tick_costs_that_tick_alone(tmp_path):
+    with Rig(tmp_path, KEPT) as rig:
+        rig.after_write = lambda: assert_isolated(rig.host, FLOORS)
+        rig.tick(**CALM)
+        wanted = {name: rig.held(name) for name in (*CALM, None)}
+        fail_write(rig, 2, KeyError("a bug"))
+        rig.expects_a_bug = True
+        assert not any(status.guaranteed for status in rig.tick(a=8, b=1).values())
+        assert (rig.status.totals.errors["apply"], "a bug" in rig.status.warnings[0]) == (1, True)
+        rig.expects_a_bug = False
+        assert all(status.guaranteed for status in rig.tick(**CALM).values())
+        assert {name: rig.held(name) for name in wanted} == wanted
+
+
 def test_a_restart_adopts_the_groups_without_a_write(tmp_path):
     with Rig(tmp_path, KEPT) as rig:
         rig.tick(**CALM)

@@ -77,6 +77,7 @@ class Rig:
         self.host = MockHost(load_host(str(host)) if isinstance(host, str | Path) else host)
         self.writes = []
         self.events = []
+        self.expects_a_bug = False
         self.after_write = lambda: None
         self.host.after_change = self._record
         self.found = snapshot(self.host)
@@ -120,6 +121,9 @@ class Rig:
         for name, rate in rates.items():
             self.controller.ingress.report(name, rate)
         self.status = self._loop.run_until_complete(self.controller.tick(float("inf")))
+        # The daemon outlives an exception, which may be an assertion in `after_write`.
+        failures = [warning for warning in self.status.warnings if "a tick failed" in warning]
+        assert self.expects_a_bug or not failures, failures
         return {vnf.name: vnf for vnf in self.status.vnfs}
 
     def schemata(self, name=None):
