@@ -40,7 +40,9 @@ class Daemon:
         self._owns_state_dir = False
         self._notifier = Notifier(os.environ)
         self._resources = AsyncExitStack()
-        self._stopping = asyncio.Event()
+        self._is_stopping = False
+        self._due = 0.0
+        self._woken = asyncio.Event()  # to stop, or because the next tick is due sooner
         self._has_ticked = asyncio.Event()
         self._between_ticks = asyncio.Lock()
         self._reloads: set[asyncio.Task[object]] = set()
@@ -51,17 +53,22 @@ class Daemon:
     ) -> None:
         """Run until SIGTERM or SIGINT, or for so many ticks."""
         loop = asyncio.get_running_loop()
-        loop.add_signal_handler(signal.SIGTERM, self._stopping.set)
-        loop.add_signal_handler(signal.SIGINT, self._stopping.set)
+        loop.add_signal_handler(signal.SIGTERM, self._stop)
+        loop.add_signal_handler(signal.SIGINT, self._stop)
         loop.add_signal_handler(signal.SIGHUP, self._reload_soon)
         async with self._resources:
-            await self._start(self._first_config)
-            await self._loop(ticks, on_tick)
+            try:
+                await self._start(self._first_config)
+                await self._loop(ticks, on_tick)
+            finally:
+                self._stop()
 
     async def reload(self) -> dict[str, object]:
         """Take up the config file as it is now, or leave the old config running and say why."""
         await self._has_ticked.wait()
         async with self._between_ticks:
+            if self._is_stopping:
+                raise HostError("the daemon is stopping; its next start will read the config")
             self._notifier.reloading()
             try:
                 return await self._reload()
@@ -114,10 +121,10 @@ class Daemon:
     async def _loop(self, ticks: int | None, on_tick: Callable[[Status], None] | None) -> None:
         controller = self._controller
         await controller.ingress.prime()
-        due = time.monotonic() + min(controller.config.settings.interval, _FIRST_SPAN_S)
-        while await self._wait_until(due):
+        self._due = time.monotonic() + min(controller.config.settings.interval, _FIRST_SPAN_S)
+        while await self._wait_until_due():
             async with self._between_ticks:
-                status = await controller.tick(due)
+                status = await controller.tick(self._due)
             self._notifier.status(_headline(status))
             if not self._has_ticked.is_set():
                 self._has_ticked.set()
@@ -126,23 +133,28 @@ class Daemon:
                 on_tick(status)
             if status.tick == ticks:
                 return
-            due += status.interval_s
-            if due < (now := time.monotonic()):
+            self._due += status.interval_s
+            if self._due < (now := time.monotonic()):
                 # Start the schedule afresh: a burst of catching up would sample nothing new.
                 controller.counts["late_ticks"] += 1
-                due = now + status.interval_s
+                self._due = now + status.interval_s
 
-    async def _wait_until(self, due: float) -> bool:
+    async def _wait_until_due(self) -> bool:
         """Sleep, feeding the watchdog however long the interval is; False if told to stop."""
         longest_nap = (self._notifier.watchdog_interval_s or float("inf")) / 3
-        while not self._stopping.is_set():
+        while not self._is_stopping:
             self._notifier.watchdog()
-            if (left := due - time.monotonic()) <= 0:
+            if (left := self._due - time.monotonic()) <= 0:
                 return True
+            self._woken.clear()
             with suppress(TimeoutError):
                 async with asyncio.timeout(min(left, longest_nap)):
-                    await self._stopping.wait()
+                    await self._woken.wait()
         return False
+
+    def _stop(self) -> None:
+        self._is_stopping = True
+        self._woken.set()
 
     async def _first_status(self) -> Status:
         await self._has_ticked.wait()
@@ -172,6 +184,8 @@ class Daemon:
         self._controller.configure(new)
         self._api.update_access(new.settings.api)
         await self._controller.ingress.prime()
+        self._due = min(self._due, time.monotonic() + new.settings.interval)
+        self._woken.set()
         self._controller.counts["reloads"] += 1
         before, after = [vnf.name for vnf in old.vnfs], [vnf.name for vnf in new.vnfs]
         changes: dict[str, object] = {

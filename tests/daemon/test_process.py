@@ -174,3 +174,11 @@ def test_a_plain_copy_of_resctrl_alone_is_programmed_and_restored(tmp_path, cli,
     assert cli("reset", *options).status == 0
     assert list(groups(tmp_path / "root")) == ["resctrl"]
     assert {path: (place / path).read_text() for path in files} == files
+
+
+def test_a_reload_that_shortens_the_interval_does_not_wait_out_the_old_one(tmp_path):
+    config = "interval = 3600\n" + vnf("fw", cpus="2")
+    with running_daemon(tmp_path, config, "--dry-run", "--host", "xeon-11way") as daemon:
+        daemon.write_config(PAIR)
+        daemon.client.reload()
+        assert len(daemon.after_ticks()["vnfs"]) == 2
