@@ -32,6 +32,15 @@ def connect(
             raise
 
 
+def endpoint_in(config: Path) -> str | None:
+    """Where the daemon with this config listens; None is the default place."""
+    from nfvpermit._common.documents import read_toml  # `status` is quicker without it
+
+    api = read_toml(config).get("api")
+    endpoint = api.get("endpoint") if isinstance(api, dict) else None
+    return None if endpoint is None else str(parse_endpoint(str(endpoint), config.parent))
+
+
 def _key_in(folder: Path, address: Tcp) -> Path:
     names = [f"{stem}{PUBLIC_SUFFIX}" for stem in (f"{address.host}_{address.port}", address.host)]
     for name in names:

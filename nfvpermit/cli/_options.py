@@ -53,6 +53,10 @@ Endpoints = Annotated[
     list[str] | None,
     typer.Option("--endpoint", metavar="E", help="A daemon's API; repeat it for a fleet."),
 ]
+DaemonConfig = Annotated[
+    Path | None,
+    typer.Option("--config", metavar="FILE", help="Or the daemon's config, which names its API."),
+]
 Key = Annotated[
     Path | None,
     typer.Option("--key", metavar="FILE", help="Your secret key file, for a tcp endpoint."),

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import msgspec
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
@@ -13,6 +14,7 @@ from rich.text import Text
 from nfvpermit._common.text import printable
 
 _PIPE_WIDTH = 200
+_LONGEST_UNBROKEN = 32
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -41,14 +43,20 @@ def table(
         pad_edge=False,
         collapse_padding=True,
     )
-    for heading in columns:
+    lines = [[c if isinstance(c, Text) else Text(printable(c)) for c in row] for row in rows]
+    for index, heading in enumerate(columns):
+        is_number = heading.startswith(">")
+        cells = [line[index].plain for line in lines if index < len(line)]
+        # A narrow terminal wraps at spaces, but never inside a name or between number and unit.
+        unbroken = heading.lstrip(">").split() + (cells if is_number else " ".join(cells).split())
         result.add_column(
             printable(heading.removeprefix(">")),
-            justify="right" if heading.startswith(">") else "left",
+            justify="right" if is_number else "left",
             overflow="fold",
+            min_width=min(max(map(cell_len, unbroken), default=1), _LONGEST_UNBROKEN),
         )
-    for row in rows:
-        result.add_row(*(cell if isinstance(cell, Text) else printable(cell) for cell in row))
+    for line in lines:
+        result.add_row(*line)
     return result
 
 
@@ -57,9 +65,15 @@ def show(*parts: RenderableType) -> None:
     screen = console()
     for part in parts:
         if isinstance(part, str):
-            screen.print(printable(part), soft_wrap=True)
-        else:
-            screen.print(part)
+            screen.print(printable(part), soft_wrap=not screen.is_terminal)
+            continue
+        unbounded = screen.options.update_width(10_000)
+        if (
+            isinstance(part, Table)
+            and screen.measure(part, options=unbounded).maximum > screen.width
+        ):
+            part.padding = 0
+        screen.print(part, crop=False)
 
 
 def show_json(result: object) -> None:

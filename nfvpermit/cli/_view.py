@@ -35,8 +35,8 @@ class _Mark(NamedTuple):
     style: str
 
 
-def status_view(status: Status, title: str = "nfvpermit") -> RenderableType:
-    """Everything that a person wants of one daemon."""
+def status_view(status: Status, title: str = "nfvpermit", *, brief: bool = False) -> RenderableType:
+    """Everything that a person wants of one daemon; if `brief`, with one line for each VNF."""
     styles = (f"black on {colour}" for colour in cycle(_COLOURS))
     marks = dict(
         zip(
@@ -46,15 +46,15 @@ def status_view(status: Status, title: str = "nfvpermit") -> RenderableType:
         )
     )
     blocks: list[RenderableType] = [_headline(status, title)]
+    if remarks := _remarks(status):
+        blocks.append(Text("\n".join(map(printable, remarks)), style="yellow"))
     blocks += [_domain(domain, marks) for domain in status.domains]
     if status.vnfs:
-        blocks.append(_vnfs(status, marks))
+        blocks.append(_vnfs(status, marks, brief))
     if any(vnf.counters.get(key) is not None for vnf in status.vnfs for key in _COUNTER_HEADINGS):
         blocks.append(_counters(status.vnfs))
     if status.elements:
         blocks.append(_elements(status.elements))
-    if remarks := _remarks(status):
-        blocks.append(Text("\n".join(map(printable, remarks)), style="yellow"))
     return Group(*[part for block in blocks for part in ("", block)][1:])
 
 
@@ -90,25 +90,26 @@ def _domain(domain: DomainStatus, marks: Mapping[str, _Mark]) -> Text:
     return text
 
 
-def _vnfs(status: Status, marks: Mapping[str, _Mark]) -> RenderableType:
+def _vnfs(status: Status, marks: Mapping[str, _Mark], brief: bool) -> RenderableType:
     def row(vnf: VnfStatus) -> list[str | Text]:
         letter, style = marks[vnf.name]
         verdict = Text("yes", "green") if vnf.guaranteed else Text("no", "bold red")
         return [
             Text.assemble((f" {letter} ", style), " ", printable(vnf.name)),
-            _number(vnf.rate_gbps, "{:.2f}" if (vnf.rate_gbps or 1) >= 0.1 else "{:.2g}"),
+            _number(vnf.rate_gbps, "{:.3f}" if 0 < (vnf.rate_gbps or 0) < 0.1 else "{:.2f}"),
             str(vnf.llc_ways or "-"),
             f"{vnf.mba_percent}%" if vnf.mba_percent else "-",
             "-" if status.backend == "none" else verdict,
             vnf.category,
-            vnf.reason,
+            Text(printable(vnf.reason), no_wrap=brief, overflow="ellipsis" if brief else "fold"),
         ]
 
-    headings = ["VNF", ">Gbps", ">Ways", ">MBA", "SLA", "Step", "Why"]
+    headings = ["VNF", ">Gbps", ">Ways", ">MBA", "SLA", "Need", "Why"]
     result = table(headings, map(row, status.vnfs))
     for column in result.columns[:-1]:
         column.no_wrap = True
-    result.columns[0].max_width = 32
+    result.columns[0].min_width, result.columns[0].max_width = None, 32
+    result.columns[-1].min_width = None
     result.columns[-2].min_width = len("acquire")  # so that a live view stands still
     return result
 

@@ -13,9 +13,17 @@ from rich.text import Text
 
 from nfvpermit import HostError, InputError
 from nfvpermit._common.text import printable
-from nfvpermit.cli._connect import connect
-from nfvpermit.cli._options import Endpoints, Json, Key, ServerKey, Timeout, command_app
-from nfvpermit.cli._output import live, show, show_json
+from nfvpermit.cli._connect import connect, endpoint_in
+from nfvpermit.cli._options import (
+    DaemonConfig,
+    Endpoints,
+    Json,
+    Key,
+    ServerKey,
+    Timeout,
+    command_app,
+)
+from nfvpermit.cli._output import console, live, show, show_json
 from nfvpermit.cli._view import status_view
 from nfvpermit.daemon.status import Status
 
@@ -29,6 +37,7 @@ app = command_app()
 @app.command()
 def status(
     endpoints: Endpoints = None,
+    config: DaemonConfig = None,
     watch: Annotated[bool, typer.Option("--watch", help="Keep drawing until Ctrl-C.")] = False,
     key: Key = None,
     server_key: ServerKey = None,
@@ -47,6 +56,8 @@ def status(
     if watch and as_json:
         raise InputError("--json prints one object, so it cannot --watch; drop one of the two")
 
+    daemons = [*(endpoints or []), *([endpoint_in(config)] if config else [])] or [None]
+
     def ask(endpoint: str | None) -> dict[str, Any] | HostError:
         try:
             with connect(endpoint, key, server_key, timeout) as client:
@@ -55,7 +66,6 @@ def status(
             return error
 
     def ask_all() -> Answers:
-        daemons: list[str | None] = [*endpoints] if endpoints else [None]
         with ThreadPoolExecutor(MAX_PARALLEL_QUESTIONS) as pool:
             return dict(zip(daemons, pool.map(ask, daemons), strict=True))
 
@@ -82,15 +92,19 @@ def _print_once(answers: Answers, as_json: bool) -> None:
 def _watch(ask_all: Callable[[], Answers]) -> None:
     with suppress(KeyboardInterrupt), live() as draw:
         while True:
-            draw(_view(ask_all()))
+            answers, screen = ask_all(), console()
+            too_tall = (
+                screen.is_terminal and len(screen.render_lines(_view(answers))) > screen.height
+            )
+            draw(_view(answers, brief=too_tall))
             time.sleep(_REFRESH_S)
 
 
-def _view(answers: Answers) -> RenderableType:
+def _view(answers: Answers, *, brief: bool = False) -> RenderableType:
     views = [
         Text(printable(str(answer)), style="bold red")
         if isinstance(answer, HostError)
-        else status_view(_typed(answer), endpoint or "nfvpermit")
+        else status_view(_typed(answer), endpoint or "nfvpermit", brief=brief)
         for endpoint, answer in answers.items()
     ]
     return Group(*[part for view in views for part in ("", view)][1:])
