@@ -82,6 +82,9 @@ class _Walk:
                 return self.visit(data, _by_tag(data, fitting), path)
         elif _has_shape(data, kind):
             return self._visit_shaped(data, kind, path)
+        if isinstance(data, dict) and isinstance(kind, inspect.CollectionType) and path:
+            remedy = f"in TOML, write [[{'.'.join(k for k in path if isinstance(k, str))}]]"
+            return self._refuse(path, f"a single table must be a list of them; {remedy}")
         return self._refuse(path, f"{quoted(data)} must be {_describe(kind)}{_hint(data)}")
 
     def _visit_shaped(self, data: Any, kind: inspect.Type, path: KeyPath) -> Any:
@@ -217,6 +220,8 @@ def _describe(kind: inspect.Type) -> str:
             return " or ".join(dict.fromkeys(map(_describe, options)))
         case inspect.LiteralType() | inspect.EnumType():
             return " or ".join(map(repr, _choices(kind)))
+        case inspect.StructType() if kind.fields:
+            return f"a table with keys such as {kind.fields[0].encode_name!r}"
         case inspect.StructType() | inspect.DictType():
             return "a table of keys and values"
         case inspect.CollectionType() | inspect.TupleType():

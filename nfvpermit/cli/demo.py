@@ -32,14 +32,14 @@ class Scene(NamedTuple):
 
 PROFILES = {"edge-fw": "firewall", "core-router": "router", "monitor": "basic-monitor"}
 STORY = (
-    Scene("Night: each VNF holds its smallest row, and best effort has the rest.", (1.2, 2.4, 0.8)),
-    Scene("Morning: the router's traffic climbs, and it acquires ways.", (2.6, 8.7, 3.1)),
-    Scene("A burst at the firewall: the router has calmed, and releases.", (7.6, 3.5, 4.4)),
+    Scene("Night: there is little traffic.", (1.2, 2.4, 0.8)),
+    Scene("Morning: the router's traffic climbs.", (2.6, 8.7, 3.1)),
+    Scene("The router has calmed, and a burst hits the firewall.", (7.6, 3.5, 4.4)),
     Scene(
         "Everyone peaks: the pool is too small, and the status says who lacks what.", (7.8, 9.6, 6)
     ),
-    Scene("The burst ends: all are guaranteed again.", (3.4, 7.5, 7.9)),
-    Scene("Evening: the ways go back to best effort.", (1.5, 3.2, 1.1)),
+    Scene("The burst ends.", (3.4, 7.5, 7.9)),
+    Scene("Evening: the traffic dies down.", (1.5, 3.2, 1.1)),
 )
 TICKS_PER_SCENE = 4
 TICKS = len(STORY) * TICKS_PER_SCENE
