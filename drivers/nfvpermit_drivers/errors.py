@@ -7,3 +7,7 @@ class DriverError(Exception):
     def __init__(self, message: str, errno: int | None = None) -> None:
         super().__init__(message)
         self.errno = errno
+
+
+class NotMounted(DriverError):
+    """resctrl is not mounted, so no group or setting of an earlier mount is left."""

@@ -19,7 +19,7 @@ from nfvpermit.daemon.originals import Originals
 from nfvpermit.daemon.schemata import describe, overlaid, target_settings, writes
 from nfvpermit.daemon.settings import PoolSettings
 from nfvpermit.daemon.state import StateStore
-from nfvpermit_drivers.errors import DriverError
+from nfvpermit_drivers.errors import DriverError, NotMounted
 from nfvpermit_drivers.rdt import DEFAULT_GROUP, Backend, ForeignGroup, Setting
 
 Grants = Mapping[int, Mapping[str, Grant | None]]  # by domain, for each VNF that runs there
@@ -134,7 +134,11 @@ class Enforcer:
 
     def restore(self) -> list[str]:
         """Remove our groups, then give the default group back its values; say what was done."""
-        self.backend.refresh()
+        try:
+            self.backend.refresh()
+        except NotMounted:  # which has undone everything
+            self._originals.forget()
+            return []
         with self.backend.locked(patience_s=RESTORE_PATIENCE_S):
             self.foreign, groups = self.backend.foreign_groups(), self.backend.groups()
             for group in groups:

@@ -45,6 +45,10 @@ class Originals:
     def give_all_back(self) -> None:
         """Restore every value and drop the state, which takes no room on a full disk."""
         self._restore(self._saved())
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the state."""
         self._store.clear()
 
     def assume_if_lost(self) -> None:

@@ -12,7 +12,7 @@ import pytest
 from nfvpermit._common import endpoints
 from nfvpermit.client import ApiError
 from tests.support.daemon import running_daemon
-from tests.support.fuse import fuse_mock
+from tests.support.fuse import fuse_mock, mock_process
 from tests.support.hosts import sample_description, write_plain_tree
 from tests.support.rig import parse_schemata, vnf
 from tests.support.waiting import wait_for
@@ -182,3 +182,13 @@ def test_a_reload_that_shortens_the_interval_does_not_wait_out_the_old_one(tmp_p
         daemon.write_config(PAIR)
         daemon.client.reload()
         assert len(daemon.after_ticks()["vnfs"]) == 2
+
+
+def test_a_stop_while_resctrl_is_unmounted_succeeds_and_leaves_no_state(tmp_path):
+    root = tmp_path / "root"
+    with mock_process(root) as mock, running_daemon(tmp_path, PAIR, "--root", root) as daemon:
+        mock.terminate()
+        mock.wait()
+        assert "not mounted" in daemon.after_ticks()["warnings"][0]
+        assert daemon.stop() == 0
+    assert list((tmp_path / "state").iterdir()) == []

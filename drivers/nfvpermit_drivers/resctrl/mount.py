@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TypeVar
 
-from nfvpermit_drivers.errors import DriverError
+from nfvpermit_drivers.errors import DriverError, NotMounted
 from nfvpermit_drivers.file_access import Files
 from nfvpermit_drivers.rdt import LOCK_PATIENCE_S
 
@@ -55,7 +55,7 @@ class Mount:
         except OSError as error:
             raise self._refusal("list", "", error) from None
         if "info" not in names:
-            raise DriverError(
+            raise NotMounted(
                 f"resctrl is not mounted: {shown} is an ordinary {'' if names else 'empty '}"
                 f"directory; run mount -t resctrl resctrl {shown}",
                 errno.ENOENT,
