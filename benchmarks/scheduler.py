@@ -68,7 +68,10 @@ def compare(folder, controller, elements, core):
 
 
 def measure_curve(element, core):
+    config = Path(f"{element.stem}.toml")
+    config.write_text('backend = "none"\nstate_dir = "profiler-state"\n')
     options = {
+        "--config": config,
         "--name": element.name,
         "--pidfile": element.pidfile,
         "--core": core,

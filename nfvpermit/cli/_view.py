@@ -51,7 +51,8 @@ def status_view(status: Status, title: str = "nfvpermit", *, brief: bool = False
     blocks += [_domain(domain, marks) for domain in status.domains]
     if status.vnfs:
         blocks.append(_vnfs(status, marks, brief))
-    if any(vnf.counters.get(key) is not None for vnf in status.vnfs for key in _COUNTER_HEADINGS):
+    counts = (vnf.counters.get(key) for vnf in status.vnfs for key in _COUNTER_HEADINGS)
+    if not brief and any(count is not None for count in counts):
         blocks.append(_counters(status.vnfs))
     if status.elements:
         blocks.append(_elements(status.elements))

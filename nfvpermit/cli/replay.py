@@ -28,7 +28,10 @@ from nfvpermit.cli._output import progress, show, show_json, table, warn
 MAX_REPLAY_GRANTS = 20_000_000  # rows x VNFs x policies, all of which are kept
 _TERM = re.compile(r",\s*(\w+)\s*=([^,=]*)$")
 _TERM_TYPES = {"priority": int, "min_gbps": float, "sla_gbps": float}
-_LEGEND = "Means over the rows. MB: memory bandwidth. Changed: ways gained or lost a tick."
+_LEGEND = (
+    "Means over the rows. ANSV: the fraction of VNFs guaranteed. MB: memory bandwidth. "
+    "Changed: ways gained or lost a tick."
+)
 
 app = command_app()
 
@@ -117,7 +120,8 @@ def command(
     scores = _run(allocators, vnfs, rates, pool, foresight)
     names = [demand.name for demand in vnfs]
     title = (
-        f"{trace.name}: {len(rates[0]):,} rows on {ways} ways and {bandwidth}% bandwidth, "
+        f"{trace.name}: {len(rates[0]):,} rows on {ways} way{'s' * (ways > 1)} and "
+        f"{bandwidth}% bandwidth, "
         f"{'with' if foresight else 'without'} foresight"
     )
     if plot:
