@@ -61,7 +61,9 @@ class Lane(Generic[Job]):
     __slots__ = ("_agenda", "_alarm", "_marks", "_served", "_since", "jobs", "rate")
 
     def __init__(self, agenda: Agenda) -> None:
-        self.jobs: dict[Job, float] = {}  # each job's mark, oldest job first
+        # Each job's entry in `_marks`, oldest job first. One that leaves and comes back may get the
+        # same mark again, so only the very entry tells the live one from the stale.
+        self.jobs: dict[Job, tuple[float, int, Job]] = {}
         self.rate = 0.0
         self._agenda = agenda
         self._marks: list[tuple[float, int, Job]] = []  # a heap, which may hold removed jobs
@@ -80,24 +82,24 @@ class Lane(Generic[Job]):
         else:  # starting afresh keeps the marks small, and so precise
             self._served, self._since = 0.0, agenda.now
             self._marks.clear()
-        self.jobs[job] = work
         agenda.serial += 1
-        heappush(self._marks, (work, agenda.serial, job))
+        entry = self.jobs[job] = work, agenda.serial, job
+        heappush(self._marks, entry)
 
     def remove(self, job: Job) -> float:
         """Take a job out early, and return the work it has left."""
-        return self._left_of(self.jobs.pop(job))
+        return self._left_of(self.jobs.pop(job)[0])
 
     def remove_newest(self) -> tuple[Job, float]:
         """Take out the job that came last, and return it with the work it has left."""
-        job, mark = self.jobs.popitem()
+        job, (mark, _, _) = self.jobs.popitem()
         return job, self._left_of(mark)
 
     def _left_of(self, mark: float) -> float:
         """The work left to a job just removed. Its mark stays until stale ones are the most."""
         left = mark - self._served - self.rate * (self._agenda.now - self._since)
         if len(self._marks) > 2 * len(self.jobs) + 16:
-            self._marks[:] = (e for e in self._marks if self.jobs.get(e[2]) == e[0])
+            self._marks[:] = self.jobs.values()
             heapify(self._marks)
         return max(left, 0.0)
 
@@ -120,8 +122,8 @@ class Lane(Generic[Job]):
         self._alarm = inf
         jobs, marks = self.jobs, self._marks
         while jobs and self.rate:
-            mark, _, job = marks[0]
-            if jobs.get(job) != mark:
+            mark, _, job = entry = marks[0]
+            if jobs.get(job) is not entry:
                 heappop(marks)
                 continue
             due = self._since + (mark - self._served) / self.rate

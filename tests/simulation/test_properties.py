@@ -269,3 +269,13 @@ def test_work_follows_the_events_while_a_backlog_grows(monkeypatch):
         visitors = replace(backlog, entry=("b", "f"), interval_s=0.13)
         simulate(scenario_of(services, {"x": backlog, "y": visitors}, cores=4))
     assert pushes[100] < 12 * pushes[10]
+
+
+def test_a_thread_that_moves_to_and_fro_leaves_no_marks_behind():
+    """They would never be cleared, and each later move would go through them all."""
+    lane = _agenda.Lane(_agenda.Agenda(lambda: None))
+    for job in "ab":
+        lane.add(job, 1.0)
+    for _ in range(1000):
+        lane.add(*lane.remove_newest())
+    assert len(lane._marks) < 50
