@@ -40,7 +40,7 @@ class Daemon:
         self._owns_state_dir = False
         self._notifier = Notifier(os.environ)
         self._resources = AsyncExitStack()
-        self._is_stopping = False
+        self._has_started = self._is_stopping = False
         self._due = 0.0
         self._woken = asyncio.Event()  # to stop, or because the next tick is due sooner
         self._has_ticked = asyncio.Event()
@@ -59,6 +59,7 @@ class Daemon:
         async with self._resources:
             try:
                 await self._start(self._first_config)
+                self._has_started = True
                 await self._loop(ticks, on_tick)
             finally:
                 self._stop()
@@ -204,10 +205,9 @@ class Daemon:
     def _finish(self) -> None:
         self._notifier.stopping()
         # A start that failed leaves an earlier run's groups alone, for the next start to adopt.
-        has_written = self._announcer.tick > 0
-        restore = has_written and self._controller.config.settings.on_exit == "restore"
+        restore = self._has_started and self._controller.config.settings.on_exit == "restore"
         undone = self._controller.close(restore=restore)
-        if has_written:
+        if self._has_started:
             log.info("stopped", ticks=self._announcer.tick, restored=undone)
 
 

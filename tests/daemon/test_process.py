@@ -11,6 +11,7 @@ import pytest
 
 from nfvpermit._common import endpoints
 from nfvpermit.client import ApiError
+from nfvpermit.daemon.ingress import IngressSampler
 from tests.support.daemon import running_daemon
 from tests.support.fuse import fuse_mock, mock_process
 from tests.support.hosts import sample_description, write_plain_tree
@@ -192,3 +193,18 @@ def test_a_stop_while_resctrl_is_unmounted_succeeds_and_leaves_no_state(tmp_path
         assert "not mounted" in daemon.after_ticks()["warnings"][0]
         assert daemon.stop() == 0
     assert list((tmp_path / "state").iterdir()) == []
+
+
+def test_a_stop_before_the_first_tick_restores_what_an_earlier_run_left(
+    tmp_path, root, cli, monkeypatch
+):
+    async def be_stopped(_):
+        signal.raise_signal(signal.SIGTERM)
+
+    found, config = groups(root), tmp_path / "c.toml"
+    config.write_text('on_exit = "keep"\napi.endpoint = "ipc://a.sock"\n' + PAIR)
+    assert cli("run", "--config", config, "--root", root, "--ticks", 1).status == 0
+    config.write_text(config.read_text().replace("keep", "restore"))
+    monkeypatch.setattr(IngressSampler, "prime", be_stopped)
+    assert '"ticks": 0' in cli("run", "--config", config, "--root", root).err
+    assert groups(root) == found
