@@ -1,5 +1,6 @@
 """The simulator: CPU and memory, growth with duration, and error against references."""
 
+import cProfile
 import json
 import os
 import subprocess
@@ -74,12 +75,29 @@ def workloads(seconds):
     }
 
 
+def time_ratio(brief, lasting):
+    """Five brief runs on either side of the long one, so both meet the same noise for as long."""
+    before = sum(cpu_seconds(brief, 1) for _ in range(5))
+    between = cpu_seconds(lasting, 1)
+    return between / (before + sum(cpu_seconds(brief, 1) for _ in range(5))) * 10
+
+
+def calls(work):
+    """The work done, which no other load on the machine changes."""
+    with cProfile.Profile() as profile:
+        work()
+    return sum(entry.callcount for entry in profile.getstats())
+
+
 def growth_with_duration():
     heading("Simulation: ten times the duration (1,000 and 10,000 arrivals)")
     short, long = workloads(100), workloads(1000)
     for name in short:
-        base = median(cpu_seconds(every_event(short[name]), 1) for _ in range(7))
-        figure(name, cpu_seconds(every_event(long[name]), 2) / base, "x", at_most=12)
+        brief, lasting = every_event(short[name]), every_event(long[name])
+        figure(
+            f"{name}, time", median(time_ratio(brief, lasting) for _ in range(3)), "x", at_most=12
+        )
+        figure(f"{name}, function calls", calls(lasting) / calls(brief), "x", at_most=12)
     wide = replace(short["overloaded cores"], hosts={"h1": Host(cores=64, clock_hz=2e8)})
     figure("a request on a busy 64-core host", cpu_seconds(every_event(wide), 1) * 1e3, "us")
 
