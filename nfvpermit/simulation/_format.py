@@ -38,7 +38,7 @@ THREAD_FIELDS = {
 
 Nanoseconds = Annotated[float, Meta(ge=0, le=MAX_SECONDS * 1e9)]
 Unsettable = Annotated[float, Meta(ge=-1, le=MAX_SECONDS * 1e9)] | None  # -1 stands for none
-Bandwidth = Annotated[float, Meta(ge=-1, le=1e18)] | Literal[""] | None
+Bandwidth = Annotated[float, Meta(ge=-1, le=1e18)] | str | None
 Id = str | int
 
 

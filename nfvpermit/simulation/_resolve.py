@@ -295,6 +295,9 @@ class Resolver:
         )
 
     def _bandwidth(self, value: fmt.Bandwidth, at: KeyPath) -> float | None:
+        if isinstance(value, str) and value:
+            remedy = 'give bytes a second without quotes, or "" for no limit'
+            self.problems.append(Problem(at, f"{quoted(value)} is text; {remedy}"))
         if value is None or isinstance(value, str):
             return None
         if value < 1:

@@ -112,6 +112,7 @@ def test_every_key_of_the_stored_format():
         ("resource_allocation_scenarios/ids/memory_capacity", 17, "memory is short on 3 of"),
         ("resource_allocation_scenarios/ids/memory_capacity", 18e9, "memory is short on 3 of"),
         ("resource_allocation_scenarios/ids/cpu_limits", 0, "ids.cpu_limits: 0 must be 1 or more"),
+        ("resource_allocation_scenarios/ids/ingress_bw", "100M", "ingress_bw: '100M' is text"),
         (
             "resource_allocation_scenarios/ids/egress_bw",
             -1,
