@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from msgspec import Struct, structs
 
-from nfvpermit._common.errors import InputError
+from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.text import StrPath
 from nfvpermit.prediction._accelerator import Demand
 from nfvpermit.prediction._composition import pipeline, summed
@@ -49,8 +49,12 @@ class Trial(NamedTuple):
 
 def read_trial(model: Model, path: StrPath) -> Trial:
     """Runs to score a model on. A file that says nothing of an accelerator leaves it out."""
-    runs = read_co_runs(path, model.memory.inputs(), model.accelerators)
-    scored, warnings = {}, []
+    runs, unread_loads = read_co_runs(path, model.memory.inputs(), model.accelerators)
+    scored = {}
+    warnings = [
+        f"{path}: column {quoted(column)} is ignored: {model.name} has no such accelerator"
+        for column in unread_loads
+    ]
     for name, accelerator in model.accelerators.items():
         absent = [key for key in accelerator.slopes_ms() if key not in runs[0].values]
         has_load = name in runs[0].loads_ms

@@ -42,6 +42,13 @@ class AcceleratorRuns(NamedTuple):
     queues: int | None
 
 
+class CoRuns(NamedTuple):
+    """Runs under any contention, and the file's columns of load on other accelerators."""
+
+    runs: list[Run]
+    unread_loads: list[str]
+
+
 def load_column(accelerator: str) -> str:
     """The column that holds the competitors' load on an accelerator."""
     return f"{accelerator}_load_ms"
@@ -60,9 +67,7 @@ def read_memory_runs(path: StrPath, accelerators: Collection[str] = ()) -> list[
     return runs
 
 
-def read_co_runs(
-    path: StrPath, inputs: Collection[str], accelerators: Collection[str]
-) -> list[Run]:
+def read_co_runs(path: StrPath, inputs: Collection[str], accelerators: Collection[str]) -> CoRuns:
     """Runs under any contention, which must give `inputs` and may give any accelerator's load."""
     required = dict.fromkeys([*inputs, THROUGHPUT])
     sheet = read_csv(path, list(required), max_rows=MAX_TEST_ROWS)
@@ -70,7 +75,9 @@ def read_co_runs(
     loaded = [name for name in accelerators if sheet.has(load_column(name))]
     runs = _runs(sheet, columns, THROUGHPUT, loaded)
     sheet.check()
-    return runs
+    read = Sheet(sheet.source, [load_column(name) for name in loaded], [])
+    loads = [column for column in sheet.columns if column.strip().endswith(load_column(""))]
+    return CoRuns(runs, [column for column in loads if not read.has(column)])
 
 
 def read_accelerator_runs(path: StrPath, name: str) -> AcceleratorRuns:

@@ -93,6 +93,7 @@ def train_from_files(
         training.warnings.extend(trial.warnings)
         training = detect_pattern(training, trial.runs, pattern)
     training.warnings.extend(_accelerator_doubts(measured.values(), training.model.pattern))
+    training.warnings.extend(_unseen_attributes(training.model, memory))
     return training
 
 
@@ -158,6 +159,19 @@ def _accelerator_doubts(measured: Iterable[AcceleratorRuns], pattern: Pattern) -
                 f"{source}: Eq. 6 takes a request to last queues / solo_kpps, so alone the "
                 f"accelerator gives this function 1/{queues} of solo_kpps"
             )
+
+
+def _unseen_attributes(model: Model, source: StrPath) -> Iterator[str]:
+    """In run to completion a request's time is part of each packet's, as only these runs show."""
+    if model.pattern is Pattern.RUN_TO_COMPLETION:
+        for name, accelerator in model.accelerators.items():
+            for key in accelerator.slopes_ms():
+                least, most = model.memory.ranges.get(key, (0, 0))
+                if least == most:
+                    yield (
+                        f"{source}: {key} does not vary, so the model misses how {name}'s time "
+                        f"adds to each packet's at another {key}; add runs that vary it"
+                    )
 
 
 def _check_names(name: str, accelerators: Mapping[str, object]) -> None:

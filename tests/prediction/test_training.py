@@ -119,6 +119,22 @@ def test_contended_accelerator_runs_do_not_train_the_memory_model(examples):
         read_memory_runs(examples / "nids-co-runs.csv", ["regex"])
 
 
+def test_a_load_on_an_accelerator_that_the_model_lacks_is_not_ignored_silently(examples):
+    model, test = load_model(examples / "nids.json"), examples / "nids-test.csv"
+    assert read_trial(model, test).warnings == []
+    [warning] = read_trial(msgspec.structs.replace(model, accelerators={}), test).warnings
+    assert "'regex_load_ms' is ignored" in warning
+
+
+@pytest.mark.parametrize("pattern", Pattern)
+def test_run_to_completion_needs_runs_that_vary_what_the_accelerator_feels(tmp_path, pattern):
+    (tmp_path / "m.csv").write_text(",".join(MEMORY_COLUMNS) + "\n1,64,0,0,0,0,0,0,0,500" * 5)
+    (tmp_path / "r.csv").write_text("mtbr,solo_kpps\n100,2000\n900,1000")
+    files = tmp_path / "m.csv", {"regex": tmp_path / "r.csv"}
+    warnings = train_from_files("f", *files, pattern, method=Method.CACHE).warnings
+    assert ("mtbr does not vary" in str(warnings)) == (pattern is Pattern.RUN_TO_COMPLETION)
+
+
 def test_the_bundled_model_is_what_training_gives_and_beats_the_authors(flowmonitor):
     data = need_shared("bluefield2")
     regex = {"regex": data / "regex.csv"}
