@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from nfvpermit import HostError
 from nfvpermit.cli._options import Json, OptionalConfig, Root, command_app
 from nfvpermit.cli._output import show, show_json
 from nfvpermit.daemon.config import load_host_settings
@@ -9,6 +10,7 @@ from nfvpermit.daemon.host import Site, take_charge
 from nfvpermit.daemon.scheduler import reset_elements
 from nfvpermit.daemon.settings import Settings
 from nfvpermit.daemon.state import own_folder
+from nfvpermit_drivers.errors import DriverError
 
 app = command_app()
 
@@ -18,7 +20,7 @@ def reset(config: OptionalConfig = None, root: Root = None, as_json: Json = Fals
     """Remove our groups and restore the default group, after any kind of exit.
 
     Chain elements get their CPU shares and cores back too. Only `backend` and `state_dir` are
-    read from the config, so other mistakes in it do no harm.
+    read from the config, so other mistakes in it do no harm; give it if it sets either.
 
     \b
     Example:
@@ -32,9 +34,12 @@ def reset(config: OptionalConfig = None, root: Root = None, as_json: Json = Fals
     if state_dir.is_dir():
         with own_folder(state_dir):
             undone += reset_elements(site.root, state_dir)
-    if settings.backend != "none":
-        with take_charge(site, settings.backend, state_dir, settings.pool) as enforcer:
-            undone += enforcer.restore()
+    try:
+        if settings.backend != "none":
+            with take_charge(site, settings.backend, state_dir, settings.pool) as enforcer:
+                undone += enforcer.restore()
+    except (HostError, DriverError) as error:
+        raise HostError("\n".join([str(error), *(f"all the same, {u}" for u in undone)])) from None
     if as_json:
         show_json({"undone": undone})
     else:

@@ -143,12 +143,13 @@ class Enforcer:
             self.foreign, groups = self.backend.foreign_groups(), self.backend.groups()
             for group in groups:
                 self.backend.remove(group)
-            domains = sorted(self._originals.domains)
+            domains, assumed = sorted(self._originals.domains), self._originals.are_assumed
             self._originals.give_all_back()
         self._seen, self._targets, self._settled = {}, {}, None
         self._geometries.clear()
+        how = "found no saved state in state_dir, so gave everything to" if assumed else "restored"
         return [f"removed the group of {group}" for group in groups] + [
-            f"restored the default group in L3 domain {domain}" for domain in domains
+            f"{how} the default group in L3 domain {domain}" for domain in domains
         ]
 
     def _blocked(self, domain: int) -> int:

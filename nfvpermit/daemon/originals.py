@@ -18,6 +18,7 @@ class Originals:
         self._blocked = blocked
         self._backend = backend
         self._store = store
+        self.are_assumed = False
 
     @property
     def domains(self) -> set[int]:
@@ -70,6 +71,7 @@ class Originals:
             for line, domain in self._current()
             if domain in ours
         }
+        self.are_assumed = True
         self._save(assumed | self._saved())
 
     def _restore(self, values: Values) -> None:

@@ -240,7 +240,7 @@ def test_with_the_state_lost_the_default_group_gets_everything_back(tmp_path, sh
         rig.kill()
         (tmp_path / "state.json").unlink()
         rig.start()
-        rig.stop()
+        assert "found no saved state" in rig.enforcer.restore()[-1]
         assert snapshot(rig.host) == rig.found
 
 
