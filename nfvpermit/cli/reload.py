@@ -1,8 +1,17 @@
 """`nfvpermit reload`: a reload that, unlike SIGHUP, says whether it worked."""
 
-from nfvpermit.cli._connect import connect
-from nfvpermit.cli._options import Endpoint, Json, Key, ServerKey, Timeout, command_app
+from nfvpermit.cli._connect import connect, endpoint_in
+from nfvpermit.cli._options import (
+    DaemonConfig,
+    Endpoint,
+    Json,
+    Key,
+    ServerKey,
+    Timeout,
+    command_app,
+)
 from nfvpermit.cli._output import show, show_json
+from nfvpermit.client import ApiError
 
 app = command_app()
 
@@ -10,6 +19,7 @@ app = command_app()
 @app.command()
 def reload(
     endpoint: Endpoint = None,
+    config: DaemonConfig = None,
     key: Key = None,
     server_key: ServerKey = None,
     timeout: Timeout = 10.0,
@@ -21,8 +31,14 @@ def reload(
     Example:
       nfvpermit reload
     """
+    endpoint = endpoint or (endpoint_in(config) if config else None)
     with connect(endpoint, key, server_key, timeout) as client:
-        changes = client.reload()
+        try:
+            changes = client.reload()
+        except ApiError as error:
+            raise ApiError(
+                error.code, f"{error.message}\nthe old config is still running"
+            ) from None
     if as_json:
         show_json(changes)
         return

@@ -49,6 +49,7 @@ class Controller:
         )
         self.status: Status | None = None
         self.cores: dict[str, int] = {}  # of the VNFs that are chosen by CPUs
+        self.refused_reload: str | None = None  # why, until a reload succeeds
         self.counts: Counter[str] = Counter()
         self.errors: Counter[str] = Counter(sample=0, apply=0, reload=0, schedule=0)
         self._site = site
@@ -110,7 +111,7 @@ class Controller:
             totals=Totals(**self.counts, tick_seconds=self._tick_seconds, errors=dict(self.errors)),
             foreign_groups=report.foreign_groups,
             elements=elements,
-            warnings=report.warnings,
+            warnings=[*report.warnings, *filter(None, [self.refused_reload])],
         )
         self._announcer.compare(self.status, started)
         return self.status

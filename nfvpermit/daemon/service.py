@@ -26,6 +26,7 @@ from nfvpermit_drivers.sd_notify import Notifier
 
 # Counters need two readings for a rate; this is the longest that the first tick waits for it.
 _FIRST_SPAN_S = 0.2
+_RELOAD_REFUSED = "reload refused; the old config is still running"
 
 log = structlog.get_logger()
 
@@ -75,7 +76,8 @@ class Daemon:
                 return await self._reload()
             except (NfvpermitError, DriverError) as error:
                 self._controller.errors["reload"] += 1
-                log.error("reload refused; the old config is still running", reason=str(error))
+                log.error(_RELOAD_REFUSED, reason=str(error))
+                self._controller.refused_reload = f"{_RELOAD_REFUSED}: {str(error).splitlines()[0]}"
                 raise
             finally:
                 self._notifier.ready()
@@ -188,6 +190,7 @@ class Daemon:
         self._due = min(self._due, time.monotonic() + new.settings.interval)
         self._woken.set()
         self._controller.counts["reloads"] += 1
+        self._controller.refused_reload = None
         before, after = [vnf.name for vnf in old.vnfs], [vnf.name for vnf in new.vnfs]
         changes: dict[str, object] = {
             "policy": new.settings.policy,

@@ -49,7 +49,8 @@ def test_reload_second_daemon_kill_restart_and_reset(tmp_path, root, cli):
             assert (refused.status, "another nfvpermit" in refused.err) == (1, True)
 
         daemon.write_config(PAIR + "colour = 1\n")
-        refused = cli("reload", "--endpoint", daemon.endpoint)
+        refused = cli("reload", "--config", daemon.config)
+        assert "old config is still running" in daemon.after_ticks(1)["warnings"][-1]
         assert (refused.status, "vnf[1].colour: unknown key" in refused.err) == (2, True)
         daemon.write_config('backend = "none"\n' + PAIR)
         with pytest.raises(ApiError, match="backend: a reload cannot change it"):
@@ -57,6 +58,7 @@ def test_reload_second_daemon_kill_restart_and_reset(tmp_path, root, cli):
         daemon.write_config('policy = "exact"\n' + PAIR + vnf("new", cpus="4"))
         daemon.process.send_signal(signal.SIGHUP)
         wait_for(lambda: daemon.status()["policy"] == "exact", "the reload")
+        assert daemon.status()["warnings"] == []
         before_kill = groups(root)
         assert before_kill["nfvpermit-fw"] == firewall
         assert "nfvpermit-new" in before_kill
@@ -67,6 +69,7 @@ def test_reload_second_daemon_kill_restart_and_reset(tmp_path, root, cli):
         assert groups(root) == before_kill
 
         daemon.stop(signal.SIGKILL)
+        assert "has groups for fw" in cli("check", "--config", daemon.config, "--root", root).out
         undone = cli("reset", "--config", daemon.config, "--root", root, "--json").json["undone"]
         assert len(undone) == 4
         assert groups(root) == found
