@@ -55,7 +55,11 @@ def is_key(text: str) -> bool:
 
 def read_public_key(path: StrPath) -> str:
     """The public key of a certificate."""
-    return _pick("public", _read_certificate(path), path)
+    keys = _read_certificate(path)
+    if "secret" in keys:
+        public_file = Path(path).with_suffix(PUBLIC_SUFFIX).name
+        raise InputError(f"{path}: holds a secret key; give the public file, {public_file}")
+    return _pick("public", keys, path)
 
 
 def read_key_pair(path: StrPath) -> KeyPair:

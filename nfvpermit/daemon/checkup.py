@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -43,11 +44,12 @@ def examine(path: Path, site: Site) -> Findings:
             settings = load_host_settings(path)
     if settings.backend == "pqos" and not site.dry_run:
         if versions := pqos_versions():
-            found.facts.append(f"{versions}.")
+            found.facts.append(f"Backend pqos: {versions}.")
         found.problems.extend(pqos_problems())
     host = None if settings.backend == "none" else _examine_host(settings, config, site, found)
     if config is not None:
         found.facts.append(f"{path}: {len(config.vnfs)} VNFs, policy {settings.policy}.")
+        found.notes.extend(_slas_past_the_table(config))
         _examine_state_dir(config, site, found)
         if not site.dry_run:  # a host file says nothing of interfaces and processes
             _examine_workloads(config, site, host, found)
@@ -59,7 +61,7 @@ def _examine_host(
 ) -> Capabilities | None:
     try:
         with closing(open_direct(site)) as backend:
-            host, foreign = backend.capabilities, backend.foreign_groups()
+            host, foreign, ours = backend.capabilities, backend.foreign_groups(), backend.groups()
     except DriverError as error:
         found.problems.append(str(error))
         return None
@@ -74,6 +76,11 @@ def _examine_host(
     capacity = Capacity(host, settings.pool)
     limit = host.groups_left(foreign)
     found.facts.append(_summary(capacity, limit))
+    if ours:
+        found.facts.append(
+            f"It has groups for {', '.join(ours)}. Unless a daemon is running, the next one adopts "
+            "them, or reset removes them."
+        )
     found.notes.extend(capacity.notes)
     found.notes.extend(
         f"another tool's group, {group.name}, is left as it is, and may share ways with VNFs"
@@ -125,6 +132,15 @@ def _examine_workloads(
     found.problems.extend(
         scheduler.host_problems(config.settings.scheduler, config.folder, site.root)
     )
+
+
+def _slas_past_the_table(config: Config) -> Iterator[str]:
+    for vnf in config.vnfs:
+        if vnf.profile and (vnf.sla_gbps or 0) > (top := config.profiles[vnf.profile].top_gbps):
+            yield (
+                f"{vnf.name}: its profile ends at {top:g} Gbps, so no more of its sla_gbps of "
+                f"{vnf.sla_gbps:g} can be guaranteed; measure higher rates"
+            )
 
 
 def _examine_state_dir(config: Config, site: Site, found: Findings) -> None:

@@ -47,7 +47,7 @@ def load_config(path: Path, *, need_profiles: bool = True) -> Config:
     models = _load_models(settings, folder, in_files)
     if any(problem.path == ("profiles",) for problem in mistyped):
         profiles = None
-    problems = mistyped + [
+    problems = [*map(_with_section_hint, mistyped)] + [
         problem
         for problem in _problems(settings, folder, profiles, models)
         if not any(_explains(earlier.path, problem.path) for earlier in mistyped)
@@ -61,6 +61,14 @@ def load_host_settings(path: Path) -> Settings:
     """As much of a config as finding the host and its state takes, whatever else is wrong."""
     data = read_toml(path)
     return convert({k: data[k] for k in ("backend", "state_dir") if k in data}, Settings, path)
+
+
+def _with_section_hint(problem: Problem) -> Problem:
+    """A top-level key that is added at the end of a TOML file lands in its last section."""
+    *section, key = problem.path or ("",)
+    if section and key in Settings.__struct_fields__ and problem.message.startswith("unknown key"):
+        return Problem(problem.path, "belongs at the top; move it above the first [section]")
+    return problem
 
 
 def _explains(mistyped: KeyPath, other: KeyPath) -> bool:
@@ -167,6 +175,9 @@ def _rate_problems(
     if vnf.profile is None:
         if partitions:
             yield Problem(("profile",), f"missing; {suggestion('', profiles)}")
+    elif vnf.profile not in profiles and vnf.profile in load_profiles():
+        message = "is only in the bundled table, which `profiles` replaces; add its rows to yours"
+        yield Problem(("profile",), f"{quoted(vnf.profile)} {message}")
     elif vnf.profile not in profiles:
         yield _unknown(("profile",), vnf.profile, profiles)
     elif vnf.min_gbps > (top := profiles[vnf.profile].top_gbps):

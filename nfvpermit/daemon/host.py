@@ -96,7 +96,8 @@ def open_direct(site: Site) -> Backend:
     try:
         description = load_host(site.mock_host) if site.mock_host else describe_host(site.root)
     except DriverError as error:
-        log.info("rehearsing on a bundled host", host=_FALLBACK_MOCK, reason=str(error))
+        cause = str(error).partition(";")[0]  # its remedy is for a real run
+        log.info("rehearsing on a bundled host", host=_FALLBACK_MOCK, reason=cause)
         description = load_host(_FALLBACK_MOCK)
     mock = MockHost(description)
     mock.after_change = lambda operation, path, text: log.info(

@@ -91,7 +91,7 @@ def _unplanned_vnf(vnf: VnfSettings, rate: Rate, reason: str) -> VnfStatus:
         guaranteed=False,
         llc_ways=0,
         mba_percent=0,
-        reason=_sentences(reason, _unknown_rate(rate)),
+        reason=_sentences(reason, rate.problem),
     )
 
 
@@ -113,7 +113,7 @@ def _planned_vnf(
         obstacle and f"not guaranteed: {obstacle}",
         None if unmet else decision.reason,
         f"it runs in {len(members.domains)} L3 domains; this is domain {domain}" if spans else None,
-        _unknown_rate(rate),
+        rate.problem,
     )
     return VnfStatus(
         name=vnf.name,
@@ -190,7 +190,3 @@ def _foreign_status(host: Enforcer, domains: list[DomainStatus]) -> list[Foreign
 
 def _sentences(*parts: str | None) -> str:
     return " ".join(f"{part[0].upper()}{part[1:].removesuffix('.')}." for part in parts if part)
-
-
-def _unknown_rate(rate: Rate) -> str | None:
-    return rate.problem and f"no rate: {rate.problem}"

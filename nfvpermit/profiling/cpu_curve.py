@@ -151,7 +151,7 @@ def plot_curve(path: Path, name: str, points: Sequence[Point], fit: CurveFit) ->
     curve, top = fit.curve, max(point.rate_mbyte_s for point in points) * 1.05
     with figure(path, width=7, height=4.5) as drawing:
         axes = drawing.subplots()
-        line = f"{curve.base:.3g} + {curve.per_mbyte_s:.4g} × rate, R² = {fit.r_squared:.5f}"
+        line = f"{curve.base:.2%} + {curve.per_mbyte_s:.3%} × rate, R² = {fit.r_squared:.5f}"
         axes.plot([0, top], [100 * curve.base, 100 * curve.share_at(top)], label=line)
         for limited, style, label in ((True, "o", "measured"), (False, "x", "quota not used up")):
             if chosen := [point for point in points if point.limited == limited]:

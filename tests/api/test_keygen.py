@@ -78,3 +78,9 @@ def test_a_damaged_secret_is_refused_but_not_shown(folder, text, words):
     with pytest.raises(InputError, match=words) as refusal:
         read_key_pair(folder / "k")
     assert MANUAL.secret[10:20] not in str(refusal.value)
+
+
+def test_a_secret_file_is_refused_where_a_public_one_belongs(cli, tmp_path):
+    assert cli("keygen", tmp_path / "noc").status == 0
+    with pytest.raises(InputError, match=r"holds a secret key; give the public file, noc\.key"):
+        read_public_key(tmp_path / "noc.key_secret")

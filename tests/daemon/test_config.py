@@ -6,6 +6,7 @@ from nfvpermit import InputError
 from nfvpermit.daemon.config import load_config
 from tests.support.rig import vnf
 
+STORED = Path(__file__).parent / "stored"
 GOOD = vnf("fw", cpus="2-3")
 MANY_MISTAKES = """
 intervall = 1
@@ -76,7 +77,12 @@ def test_all_mistakes_of_config_and_table_come_at_once_with_status_2(tmp_path, c
         (vnf("a", cpus="1", min_gbps=3, sla_gbps=2), "3 is above sla_gbps"),
         (vnf("a", cpus="1", model="flowmon"), "did you mean 'flowmonitor'?"),
         ('models = ["gone.json"]\n' + GOOD, "gone.json: cannot be read"),
-        (GOOD.replace("[[vnf]]", "[vnf]"), "must be a list"),
+        (GOOD.replace("[[vnf]]", "[vnf]"), "write [[vnf]]"),
+        (GOOD + 'policy = "exact"', "vnf[0].policy: belongs at the top"),
+        (
+            f'profiles = "{STORED}/profiles-1.csv"\n' + GOOD,
+            "'firewall' is only in the bundled table",
+        ),
         (GOOD.replace("ingress = { push = true }", ""), "vnf[0].ingress: missing"),
     ],
     ids=lambda value: "" if "\n" in value else value,
@@ -86,13 +92,19 @@ def test_one_mistake_gives_one_message(tmp_path, text, message):
     assert message in problem
 
 
+def test_check_warns_of_an_sla_past_the_table(tmp_path, cli):
+    (path := tmp_path / "c.toml").write_text(vnf("fw", cpus="2", sla_gbps=25))
+    (note,) = cli("check", "--config", path, "--host", "xeon-11way", "--json").json["notes"]
+    assert "its profile ends at 8 Gbps" in note
+
+
 def test_without_a_backend_a_vnf_needs_no_profile_or_ingress(tmp_path):
     (path := tmp_path / "c.toml").write_text('backend = "none"\n[[vnf]]\nname = "a"\ncpus = 1\n')
     assert [vnf.name for vnf in load_config(path).vnfs] == ["a"]
 
 
 def test_a_config_of_format_1_still_loads_with_paths_from_its_own_folder():
-    config = load_config(Path(__file__).parent / "stored" / "config-1.toml")
+    config = load_config(STORED / "config-1.toml")
     assert list(config.profiles) == ["nat"]
     assert [(vnf.name, vnf.chosen_keys()) for vnf in config.vnfs] == [
         ("a", ["cpus"]),

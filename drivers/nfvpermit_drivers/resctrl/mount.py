@@ -49,7 +49,8 @@ class Mount:
             raise DriverError(
                 f"{shown} does not exist, so this host has no resctrl: it needs a CPU with RDT or "
                 "MPAM (a virtual machine seldom has either) and a kernel built with "
-                "CONFIG_X86_CPU_RESCTRL; to try nfvpermit without them, add --dry-run",
+                "CONFIG_X86_CPU_RESCTRL; to try nfvpermit without them, add --dry-run (for check, "
+                "--host xeon-11way)",
                 errno.ENOENT,
             ) from None
         except OSError as error:
