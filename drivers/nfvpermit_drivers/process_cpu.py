@@ -6,7 +6,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
-from nfvpermit_drivers.cpu_lists import format_cpu_list, parse_cpu_list
+from nfvpermit_drivers.cpu_lists import format_cpu_list
 from nfvpermit_drivers.errors import DriverError
 
 _CPUCLOCK_SCHED = 2
@@ -15,14 +15,6 @@ _CPUCLOCK_SCHED = 2
 def boot_id() -> str:
     """A text that changes when the host restarts."""
     return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-
-
-def online_cpus() -> frozenset[int]:
-    """The CPUs that a thread can be pinned to, which no mock can stand in for."""
-    try:
-        return parse_cpu_list(Path("/sys/devices/system/cpu/online").read_text())
-    except OSError:
-        return frozenset(range(os.cpu_count() or 1))
 
 
 def cpu_seconds(pid: int) -> float | None:

@@ -13,9 +13,9 @@ from nfvpermit.daemon.scheduler.settings import SchedulerSettings
 from nfvpermit_drivers.cgroups import find_cpu_controller
 from nfvpermit_drivers.cpu_lists import format_cpu_list
 from nfvpermit_drivers.errors import DriverError
-from nfvpermit_drivers.process_cpu import online_cpus
 from nfvpermit_drivers.socket_queues import SocketTables
 from nfvpermit_drivers.threads import ThreadFinder
+from nfvpermit_drivers.topology import online_cpus
 
 
 def host_problems(settings: SchedulerSettings, folder: Path, root: Path) -> list[str]:
