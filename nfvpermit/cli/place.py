@@ -8,14 +8,14 @@ from typing import Annotated
 import msgspec
 import typer
 
-from nfvpermit._common.errors import HostError, InputError
+from nfvpermit._common.errors import HostError, InputError, quoted, suggestion
 from nfvpermit.cli._connect import connect
 from nfvpermit.cli._options import Endpoints, Json, Key, ServerKey, Timeout, command_app
 from nfvpermit.cli._output import progress, show, show_json, table, warn
 from nfvpermit.cli._questions import Models
 from nfvpermit.client import Client
 from nfvpermit.daemon.prediction_ops import Colocation
-from nfvpermit.prediction._arrivals import read_arrivals, spare_nics
+from nfvpermit.prediction._arrivals import Arrivals, read_arrivals, spare_nics
 from nfvpermit.prediction._model import with_bundled
 from nfvpermit.prediction._outlook import Function, Outlook
 from nfvpermit.prediction._placement import Nic, Plan, Strategy, place
@@ -54,6 +54,7 @@ def place_functions(
             raise InputError("--model: daemons answer with their own models; leave it out")
         for endpoint in dict.fromkeys(endpoints or ()):
             client = stack.enter_context(connect(endpoint, key, server_key, timeout))
+            _check_models(file, arrivals, endpoint, client)
             nics.append(_daemon_nic(endpoint, client, arrivals.cores))
         if not nics:
             known = with_bundled([*(models or ()), *(file.parent / m for m in arrivals.models)])
@@ -76,6 +77,18 @@ def place_functions(
     if plan.unplaced:
         names = ", ".join(plan.unplaced[:10]) + (", ..." if len(plan.unplaced) > 10 else "")
         raise HostError(f"no NIC can take {names}; add NICs, or loosen an SLA")
+
+
+def _check_models(file: Path, arrivals: Arrivals, endpoint: str, client: Client) -> None:
+    known = [model["name"] for model in client.call("models")["models"]]
+    problems = [
+        f"{file}: function[{index}].nf: the daemon at {endpoint} has no model named "
+        f"{quoted(arrival.nf)}; {suggestion(arrival.nf, known)}"
+        for index, arrival in enumerate(arrivals.function)
+        if arrival.nf not in known
+    ]
+    if problems:
+        raise InputError(*problems)
 
 
 def _daemon_nic(endpoint: str, client: Client, cores: int) -> Nic:

@@ -136,3 +136,15 @@ def test_place_protects_the_sla_of_a_daemons_resident(cli, daemons, tmp_path):
     assert plan["placement"] == {"f-1": idle, "f-2": idle}
     assert plan["strategies"]["greedy"]["violations"] == 1
     assert plan["strategies"]["monopolise"]["unplaced"] == 1
+
+
+def test_place_names_the_daemon_and_the_function_whose_model_it_lacks(cli, daemons, tmp_path):
+    rest = "max_drop_percent = 100\ntraffic = { flows = 1000, packet_size = 64, mtbr = 0 }\n"
+    (tmp_path / "a.toml").write_text(
+        f'[[function]]\nname = "f"\nnf = "stored"\ncount = 3\n{rest}'
+        f'[[function]]\nname = "g"\nnf = "other"\n{rest}'
+    )
+    endpoint = daemons[1].endpoint
+    result = cli("place", tmp_path / "a.toml", "--endpoint", endpoint)
+    assert result.status == 2
+    assert f"function[1].nf: the daemon at {endpoint} has no model named 'other'" in result.err
