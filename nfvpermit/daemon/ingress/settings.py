@@ -8,12 +8,12 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from nfvpermit._common.endpoints import MAX_SOCKET_PATH_BYTES
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.schema import Positive, Problem
 from nfvpermit.allocation._traces import load_trace
 
 MAX_INTERFACE_NAME_BYTES = 15
-MAX_SOCKET_PATH_BYTES = 107
 MAX_FRAME_OVERHEAD = 1024
 # Preamble, checksum and the gap between frames: on the wire, but not in a port's counters.
 DEFAULT_FRAME_OVERHEAD = 24
