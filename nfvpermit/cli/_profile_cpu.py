@@ -18,7 +18,6 @@ from nfvpermit.cli._profile_options import (
     Cgroup,
     Pidfile,
     Restart,
-    Settle,
     Unit,
     announce_resumption,
     selector_of,
@@ -72,7 +71,16 @@ def cpu(
     repeats: Annotated[
         int, typer.Option(metavar="N", min=1, max=100, help="Measurements at each quota.")
     ] = 1,
-    settle: Settle = 0.0,
+    settle: Annotated[
+        float,
+        typer.Option(
+            metavar="SECONDS",
+            min=0,
+            max=3600,
+            callback=_options.refuse_nan,
+            help="The wait before each measurement.",
+        ),
+    ] = 0.0,
     timeout: _options.Timeout = DEFAULT_TIMEOUT_S,
     restart: Restart = False,
     plot: _options.Plot = None,

@@ -7,7 +7,6 @@ import typer
 
 from nfvpermit._common.errors import InputError
 from nfvpermit._common.schema import salvage
-from nfvpermit.cli._options import refuse_nan
 from nfvpermit.cli._output import warn
 from nfvpermit.daemon.selector import Selection
 from nfvpermit.profiling.journal import Journal
@@ -15,17 +14,6 @@ from nfvpermit_drivers.threads import Selector
 
 Restart = Annotated[
     bool, typer.Option("--restart", help="Discard the points of an interrupted run.")
-]
-Settle = Annotated[
-    float,
-    typer.Option(
-        "--settle",
-        metavar="SECONDS",
-        min=0,
-        max=3600,
-        callback=refuse_nan,
-        help="The wait between a change of setting and its measurement.",
-    ),
 ]
 DryRun = Annotated[
     bool, typer.Option("--dry-run", help="Program a mock, and change nothing on the host.")

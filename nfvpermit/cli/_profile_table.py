@@ -10,12 +10,12 @@ from nfvpermit._common.errors import InputError, quoted, suggestion
 from nfvpermit._common.plots import check_plot_path
 from nfvpermit.allocation._profiles import MAX_TABLE_RATE
 from nfvpermit.cli import _options, _output
+from nfvpermit.cli._options import refuse_nan
 from nfvpermit.cli._profile_options import (
     Cgroup,
     DryRun,
     Pidfile,
     Restart,
-    Settle,
     Unit,
     announce_resumption,
     selector_of,
@@ -75,7 +75,16 @@ def table(
     quota: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Try at most this many settings.")
     ] = None,
-    settle: Settle = None,
+    settle: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS",
+            min=0,
+            max=3600,
+            callback=refuse_nan,
+            help="The wait before each measurement; default: 1, and 0 on a mock.",
+        ),
+    ] = None,
     timeout: _options.Timeout = DEFAULT_TIMEOUT_S,
     restart: Restart = False,
     plot: _options.Plot = None,
