@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from nfvpermit_drivers.cgroup_tree import CgroupTree, with_nested
 from nfvpermit_drivers.process_tree import Pidfile, ProcessTable, read_ids
@@ -21,6 +22,13 @@ class Selector:
     unit: str | None = None
 
 
+class Found(NamedTuple):
+    """What one walk of a VNF's process tree or cgroups found."""
+
+    processes: frozenset[int]
+    threads: frozenset[int]
+
+
 class ThreadFinder:
     """Follows one VNF across its restarts. Keep it: it remembers who had a pid first."""
 
@@ -31,19 +39,24 @@ class ThreadFinder:
         self._pinned = None if selector.pid is None else self._table.find(selector.pid)
         self._pidfile = None if selector.pidfile is None else Pidfile(selector.pidfile, self._table)
 
-    def processes(self) -> frozenset[int]:
-        """The VNF's processes; none while it is not running, or if it is chosen by CPUs."""
-        found = set(self._family())
+    def find(self) -> Found:
+        """The VNF's processes and threads; none while it is not running, or if chosen by CPUs."""
+        family = self._family()
+        processes = set(family)
+        threads = {thread for own in family.values() for thread in own}
         for folder in with_nested(self._folders()):
-            found.update(read_ids(f"{folder}/cgroup.procs") or ())
-        return frozenset(found)
+            listed = read_ids(f"{folder}/cgroup.procs") or []
+            processes.update(listed)
+            threads.update(self._cgroup_threads(folder, listed))
+        return Found(frozenset(processes), frozenset(threads))
+
+    def processes(self) -> frozenset[int]:
+        """The processes of `find`."""
+        return self.find().processes
 
     def threads(self) -> frozenset[int]:
-        """Every thread of those processes."""
-        found = {thread for threads in self._family().values() for thread in threads}
-        for folder in with_nested(self._folders()):
-            found.update(self._cgroup_threads(folder))
-        return frozenset(found)
+        """The threads of `find`."""
+        return self.find().threads
 
     def _family(self) -> dict[int, list[int]]:
         process = self._pidfile.process() if self._pidfile else None
@@ -58,11 +71,10 @@ class ThreadFinder:
             return self._cgroups.of_unit(self._selector.unit)
         return []
 
-    def _cgroup_threads(self, folder: str) -> list[int]:
+    def _cgroup_threads(self, folder: str, processes: list[int]) -> list[int]:
         for name in ("cgroup.threads", "tasks"):  # v2, v1
             if (threads := read_ids(f"{folder}/{name}")) is not None:
                 return threads
-        processes = read_ids(f"{folder}/cgroup.procs") or ()
         return [thread for pid in processes for thread in self._table.threads(pid)]
 
 

@@ -56,7 +56,7 @@ class Controller:
         self._enforcer = enforcer
         self._announcer = announcer
         self._members = MemberFinder(site.root)
-        self._monitor = Monitor(self._members, enforcer, dry_run=site.dry_run)
+        self._monitor = Monitor(enforcer, dry_run=site.dry_run)
         self._tick_seconds = self._max_late_s = 0.0
         self._failed_ticks = 0
 

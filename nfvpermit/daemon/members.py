@@ -14,6 +14,7 @@ class Members:
     """What belongs in one VNF's group."""
 
     selector: Selector
+    processes: frozenset[int]
     threads: frozenset[int]
     domains: tuple[int, ...]
     problem: str | None = None  # why isolation cannot cover the whole VNF
@@ -41,16 +42,12 @@ class MemberFinder:
             for name, selector in selectors.items()
         }
 
-    def processes(self, name: str) -> frozenset[int]:
-        """The processes of one VNF."""
-        return self._finders[name][1].processes()
-
     def find(self, domains: Mapping[int, frozenset[int]]) -> dict[str, Members]:
         """Each VNF's members on a host whose L3 domains hold these CPUs."""
         found: dict[str, Members] = {}
         claimed: set[int] = set()
         for name, (selector, finder) in self._finders.items():
-            threads = finder.threads() if selector.cpus is None else _NOTHING
+            processes, threads = finder.find()
             cpus = selector.cpus or (allowed_cpus(threads) if domains else _NOTHING)
             running_in = tuple(d for d, held in domains.items() if not cpus.isdisjoint(held))
             problem = None
@@ -64,6 +61,8 @@ class MemberFinder:
             self._last_domains[name] = running_in or tuple(
                 domain for domain in self._last_domains.get(name, ()) if domain in domains
             )
-            found[name] = Members(selector, threads - claimed, self._last_domains[name], problem)
+            found[name] = Members(
+                selector, processes, threads - claimed, self._last_domains[name], problem
+            )
             claimed |= threads
         return found

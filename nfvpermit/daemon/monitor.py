@@ -6,7 +6,7 @@ import msgspec
 
 from nfvpermit.daemon.counters import CounterSampler, CounterSettings, Target, Values
 from nfvpermit.daemon.enforcer import Enforcer
-from nfvpermit.daemon.members import MemberFinder, Members
+from nfvpermit.daemon.members import Members
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.rdt import Usage
 
@@ -17,8 +17,7 @@ _JITTER_S = 0.1  # so that a tick that comes a little early does not skip a samp
 class Monitor:
     """Each VNF's latest counters."""
 
-    def __init__(self, finder: MemberFinder, enforcer: Enforcer | None, *, dry_run: bool) -> None:
-        self._finder = finder
+    def __init__(self, enforcer: Enforcer | None, *, dry_run: bool) -> None:
         self._enforcer = enforcer
         self._dry_run = dry_run
         self._settings: CounterSettings | None = None
@@ -41,7 +40,7 @@ class Monitor:
             self._next_at = now + _SHORTEST_PERIOD_S - _JITTER_S
             usage = self._read_usage(now, members)
             targets = {
-                name: Target(m.cpus, self._finder.processes(name), m.threads, usage.get(name))
+                name: Target(m.cpus, m.processes, m.threads, usage.get(name))
                 for name, m in members.items()
             }
             self._latest = self._sampler.sample(now, targets)
