@@ -17,6 +17,7 @@ KeyPath = tuple[str | int, ...]
 NonNegative = Annotated[float, msgspec.Meta(ge=0, le=1e18)]
 Positive = Annotated[float, msgspec.Meta(gt=0, le=1e18)]
 Finite = Annotated[float, msgspec.Meta(ge=-1e300, le=1e300)]
+Text = Annotated[str, msgspec.Meta(min_length=1, max_length=4096)]
 
 _MAX_PROBLEMS = 200
 _BAD: Any = object()

@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection
 from nfvpermit.allocation._layout import longest_run
 from nfvpermit.daemon.state import StateStore
 from nfvpermit_drivers.rdt import DEFAULT_GROUP, Backend
+from nfvpermit_drivers.resctrl.schemata import BANDWIDTH_LINE
 
-_BANDWIDTH_LINE = "MB"
 Values = dict[tuple[str, int], int]  # by schemata line and domain
 
 
@@ -67,7 +67,7 @@ class Originals:
             if bandwidth != unthrottled or (mask and not mask & (default[domain].mask or 0))
         }
         assumed = {
-            (line, domain): unthrottled if unthrottled and line == _BANDWIDTH_LINE else everything
+            (line, domain): unthrottled if unthrottled and line == BANDWIDTH_LINE else everything
             for line, domain in self._current()
             if domain in ours
         }
@@ -77,7 +77,7 @@ class Originals:
     def _restore(self, values: Values) -> None:
         lines: dict[str, dict[int, int]] = {}
         for (line, domain), value in values.items():
-            allowed = value if line == _BANDWIDTH_LINE else self._allowed_part(value, domain)
+            allowed = value if line == BANDWIDTH_LINE else self._allowed_part(value, domain)
             if allowed is not None:
                 lines.setdefault(line, {})[domain] = allowed
         self._backend.restore_default(lines)
@@ -104,7 +104,7 @@ class Originals:
     def _saved(self) -> Values:
         state = self._store.state
         # After a remount with or without mba_MBps, the same number would mean something else.
-        stale = _BANDWIDTH_LINE if state.bandwidth_unit != self._unit() else None
+        stale = BANDWIDTH_LINE if state.bandwidth_unit != self._unit() else None
         return {
             (line, int(domain)): value
             for line, values in state.original.items()
@@ -121,4 +121,4 @@ class Originals:
 
 def _is_in_use(key: tuple[str, int], domains: Collection[int], bandwidth: bool) -> bool:
     line, domain = key
-    return domain in domains and (bandwidth or line != _BANDWIDTH_LINE)
+    return domain in domains and (bandwidth or line != BANDWIDTH_LINE)

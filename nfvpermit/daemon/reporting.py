@@ -6,6 +6,7 @@ from functools import lru_cache
 
 from nfvpermit._common.errors import HostError
 from nfvpermit.allocation import Category, Decision, Grant
+from nfvpermit.allocation._grant import NOTHING
 from nfvpermit.daemon.checks import group_shortage
 from nfvpermit.daemon.config import Config
 from nfvpermit.daemon.enforcer import Enforcer, Outcome
@@ -19,7 +20,6 @@ from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.rdt import DEFAULT_GROUP
 
 BEST_EFFORT = "best effort"
-_NOTHING = Grant(0, 0)
 _cpu_list = lru_cache(maxsize=256)(format_cpu_list)
 
 
@@ -103,10 +103,10 @@ def _planned_vnf(
         return _unplanned_vnf(vnf, rate, members.problem or "it runs in no L3 domain")
     domain = min(
         members.domains,
-        key=lambda d: (decisions[d][vnf.name].guaranteed, decisions[d][vnf.name].grant or _NOTHING),
+        key=lambda d: (decisions[d][vnf.name].guaranteed, decisions[d][vnf.name].grant or NOTHING),
     )
     decision = decisions[domain][vnf.name]
-    grant = decision.grant or _NOTHING
+    grant = decision.grant or NOTHING
     obstacle = unmet or members.problem
     spans = len(members.domains) > 1
     reason = _sentences(
@@ -133,11 +133,11 @@ def _planned_vnf(
 def _really_held(vnf: VnfStatus, domains: list[DomainStatus]) -> Grant:
     """What a VNF holds in place of a grant that the host refused."""
     held = [
-        next((Grant(h.llc_ways, h.mba_percent) for h in d.vnfs if h.name == vnf.name), _NOTHING)
+        next((Grant(h.llc_ways, h.mba_percent) for h in d.vnfs if h.name == vnf.name), NOTHING)
         for d in domains
         if d.id in vnf.domains
     ]
-    return min(held, default=_NOTHING)
+    return min(held, default=NOTHING)
 
 
 def _domain_status(host: Enforcer, domain: int, here: Mapping[str, Decision]) -> DomainStatus:

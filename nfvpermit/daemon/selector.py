@@ -5,10 +5,9 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from nfvpermit._common.schema import Text
 from nfvpermit_drivers.cpu_lists import parse_cpu_list
 from nfvpermit_drivers.threads import Selector
-
-Text = Annotated[str, Meta(min_length=1, max_length=4096)]
 
 
 class Selection(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

@@ -4,13 +4,13 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
-from nfvpermit._common.schema import NonNegative, Positive
+from nfvpermit._common.schema import NonNegative, Positive, Text
 from nfvpermit.daemon.api.settings import ApiSettings
 from nfvpermit.daemon.counters import CounterSettings
 from nfvpermit.daemon.ingress import IngressSettings
 from nfvpermit.daemon.metrics import MetricsSettings
 from nfvpermit.daemon.scheduler import SchedulerSettings
-from nfvpermit.daemon.selector import Selection, Text
+from nfvpermit.daemon.selector import Selection
 from nfvpermit.prediction import Traffic
 
 CONFIG_VERSION = 1

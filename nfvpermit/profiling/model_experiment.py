@@ -9,8 +9,8 @@ from msgspec import Meta, Struct, field
 
 from nfvpermit._common.documents import check_version, read_toml
 from nfvpermit._common.errors import InputError, quoted
-from nfvpermit._common.schema import KeyPath, Problem, salvage
-from nfvpermit.daemon.selector import Selection, Text
+from nfvpermit._common.schema import KeyPath, Problem, Text, salvage
+from nfvpermit.daemon.selector import Selection
 from nfvpermit.prediction._inputs import (
     ATTRIBUTES,
     DEFAULT_TRAFFIC,

@@ -14,18 +14,17 @@ from nfvpermit._common import endpoints
 from nfvpermit._common.endpoints import Address, Ipc, Tcp, checked_ipc, parse_endpoint
 from nfvpermit._common.errors import InputError, quoted, suggestion
 from nfvpermit._common.keys import KeyPair, is_key, read_key_pair, read_public_key
-from nfvpermit._common.schema import KeyPath, Problem
+from nfvpermit._common.schema import KeyPath, Problem, Text
 
 MAX_CLIENT_KEYS = 1000
-_Text = Annotated[str, Meta(min_length=1, max_length=4096)]
 
 
 class ClientSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """One `[[api.client]]`: a key that may connect over tcp."""
 
-    name: _Text
-    public_key: _Text | None = None
-    public_key_file: _Text | None = None
+    name: Text
+    public_key: Text | None = None
+    public_key_file: Text | None = None
     access: Literal["read-only", "write"] = "read-only"
 
 
@@ -49,12 +48,12 @@ class Setup:
 class ApiSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The `[api]` section."""
 
-    endpoint: _Text | None = None
-    events: _Text | None = None
-    remote_endpoint: _Text | None = None
-    remote_events: _Text | None = None
-    group: _Text | Annotated[int, Meta(ge=0, lt=2**32 - 1)] | None = None
-    secret_key_file: _Text | None = None
+    endpoint: Text | None = None
+    events: Text | None = None
+    remote_endpoint: Text | None = None
+    remote_events: Text | None = None
+    group: Text | Annotated[int, Meta(ge=0, lt=2**32 - 1)] | None = None
+    secret_key_file: Text | None = None
     client: Annotated[tuple[ClientSettings, ...], Meta(max_length=MAX_CLIENT_KEYS)] = ()
 
     def problems(self, folder: Path) -> list[Problem]:

@@ -10,7 +10,7 @@ from msgspec import Meta, Struct
 
 from nfvpermit._common.endpoints import MAX_SOCKET_PATH_BYTES
 from nfvpermit._common.errors import InputError, quoted
-from nfvpermit._common.schema import Positive, Problem
+from nfvpermit._common.schema import Positive, Problem, Text
 from nfvpermit.allocation._traces import load_trace
 
 MAX_INTERFACE_NAME_BYTES = 15
@@ -19,7 +19,6 @@ MAX_FRAME_OVERHEAD = 1024
 DEFAULT_FRAME_OVERHEAD = 24
 DEFAULT_STALE_AFTER_S = 60.0
 
-_Text = Annotated[str, Meta(min_length=1, max_length=4096)]
 _KEYS_OF_SOURCE = {
     "interface": ("netns", "direction", "frame_overhead"),
     "dpdk": ("port", "frame_overhead"),
@@ -31,19 +30,19 @@ _KEYS_OF_SOURCE = {
 class IngressSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """Where one VNF's rate comes from. None stands for a key that was not given."""
 
-    interface: _Text | None = None
-    netns: _Text | None = None
+    interface: Text | None = None
+    netns: Text | None = None
     direction: Literal["rx", "tx"] | None = None
     frame_overhead: Annotated[int, Meta(ge=0, le=MAX_FRAME_OVERHEAD)] | None = None
-    dpdk: _Text | None = None
+    dpdk: Text | None = None
     port: Annotated[int, Meta(ge=0, le=65535)] | None = None
-    trace: _Text | None = None
-    column: _Text | None = None
+    trace: Text | None = None
+    column: Text | None = None
     repeat: bool | None = None
     push: bool | None = None
     stale_after: Positive | None = None
 
-    def problems(self, folder: Path) -> list[Problem]:
+    def problems(self, folder: Path, *, read_trace: bool = True) -> list[Problem]:
         """Every mistake that needs no host to be seen. Relative paths start at `folder`."""
         sources = [key for key in _KEYS_OF_SOURCE if getattr(self, key)]
         if not sources:
@@ -52,7 +51,7 @@ class IngressSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
         found = [*self._misplaced_keys(sources), *self._bad_names(folder)]
         if len(sources) > 1:
             found.insert(0, Problem((), f"has {' and '.join(sources)}; keep only one source"))
-        return found + self._trace_problems(folder)
+        return found + self._trace_problems(folder, read_trace)
 
     def _misplaced_keys(self, sources: list[str]) -> Iterator[Problem]:
         for key in self.__struct_fields__:
@@ -74,13 +73,14 @@ class IngressSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
             rule = f"at most {MAX_SOCKET_PATH_BYTES} bytes in full; use a symbolic link to it"
             yield Problem(("dpdk",), f"{quoted(self.dpdk)} is not a socket's path: {rule}")
 
-    def _trace_problems(self, folder: Path) -> list[Problem]:
+    def _trace_problems(self, folder: Path, read_trace: bool) -> list[Problem]:
         if self.trace is None:
             return []
         if self.column is None:
             return [Problem(("column",), "missing; name the trace's column for this VNF")]
         try:
-            load_trace(folder / self.trace, [self.column])
+            if read_trace:
+                load_trace(folder / self.trace, [self.column])
         except InputError as error:
             return [Problem(("trace",), problem) for problem in error.problems]
         return []
