@@ -8,6 +8,7 @@ from nfvpermit._common.documents import check_version, read_toml
 from nfvpermit._common.errors import InputError, quoted, suggestion
 from nfvpermit._common.schema import KeyPath, Problem, convert, salvage
 from nfvpermit.allocation import POLICIES, Profile, load_profiles
+from nfvpermit.daemon.ingress.sampler import load_traces
 from nfvpermit.daemon.selector import Selection
 from nfvpermit.daemon.settings import CONFIG_VERSION, Settings, VnfSettings
 from nfvpermit.prediction import Model, bundled_models, load_model
@@ -120,11 +121,13 @@ def _problems(
     yield from _within(("api",), settings.api.problems(folder))
     yield from _within(("metrics",), settings.metrics.problems())
     yield from _within(("scheduler",), settings.scheduler.problems(folder))
+    read_trace = not _traces_load(settings, folder)
     for index, vnf in enumerate(settings.vnf):
         found = [
             *_name_problems(vnf),
             *_selection_problems(vnf, folder),
-            *_rate_problems(vnf, folder, profiles, partitions),
+            *_ingress_problems(vnf, folder, partitions, read_trace),
+            *_rate_problems(vnf, profiles, partitions),
             *_model_problems(vnf, models),
         ]
         yield from _within(("vnf", index), found)
@@ -159,13 +162,27 @@ def _selection_problems(vnf: VnfSettings, folder: Path) -> Iterator[Problem]:
         yield Problem(("cpus",), str(error))
 
 
-def _rate_problems(
-    vnf: VnfSettings, folder: Path, profiles: Mapping[str, Profile] | None, partitions: bool
+def _traces_load(settings: Settings, folder: Path) -> bool:
+    """Each file is read once; only a mistake is worth reading it again for every VNF."""
+    try:
+        load_traces({str(n): v.ingress for n, v in enumerate(settings.vnf) if v.ingress}, folder)
+    except InputError:
+        return False
+    return True
+
+
+def _ingress_problems(
+    vnf: VnfSettings, folder: Path, partitions: bool, read_trace: bool
 ) -> Iterator[Problem]:
     if vnf.ingress is not None:
-        yield from _within(("ingress",), vnf.ingress.problems(folder))
+        yield from _within(("ingress",), vnf.ingress.problems(folder, read_trace=read_trace))
     elif partitions:
         yield Problem(("ingress",), 'missing; give one, such as ingress = { interface = "eth0" }')
+
+
+def _rate_problems(
+    vnf: VnfSettings, profiles: Mapping[str, Profile] | None, partitions: bool
+) -> Iterator[Problem]:
     if vnf.sla_gbps is not None and vnf.min_gbps > vnf.sla_gbps:
         yield Problem(
             ("min_gbps",), f"{vnf.min_gbps:g} is above sla_gbps, {vnf.sla_gbps:g}; lower it"

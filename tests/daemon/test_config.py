@@ -92,6 +92,16 @@ def test_one_mistake_gives_one_message(tmp_path, text, message):
     assert message in problem
 
 
+def test_a_bad_trace_column_is_laid_at_its_own_vnf(tmp_path):
+    (tmp_path / "t.csv").write_text("a,b\n1,x\n")
+    sections = [
+        vnf(name, cpus=cpu).replace("push = true", f'trace = "t.csv", column = "{name}"')
+        for cpu, name in enumerate("ab")
+    ]
+    (problem,) = problems(tmp_path, "".join(sections))
+    assert problem.startswith("c.toml: vnf[1].ingress.trace: t.csv: line 2, column 'b'")
+
+
 def test_check_warns_of_an_sla_past_the_table(tmp_path, cli):
     (path := tmp_path / "c.toml").write_text(vnf("fw", cpus="2", sla_gbps=25))
     (note,) = cli("check", "--config", path, "--host", "xeon-11way", "--json").json["notes"]

@@ -51,7 +51,7 @@ class IngressSampler:
 
         Raises InputError, having changed nothing, if a trace cannot be read.
         """
-        traces = _load_traces(sources, folder)
+        traces = load_traces(sources, folder)
         wanted = {vnf: (settings, folder) for vnf, settings in sources.items()}
         kept = {
             vnf: s for vnf, s in self._sources.items() if wanted.get(vnf) == self._settings[vnf]
@@ -150,9 +150,7 @@ def _interfaces(netns: str | None) -> "Interfaces":
     return Interfaces(netns)
 
 
-def _load_traces(
-    sources: Mapping[str, IngressSettings], folder: Path
-) -> dict[str, Sequence[float]]:
+def load_traces(sources: Mapping[str, IngressSettings], folder: Path) -> dict[str, Sequence[float]]:
     """The trace of each VNF that has one, reading each file once."""
     columns_by_file: dict[str, dict[str, str]] = {}
     for vnf, settings in sources.items():
