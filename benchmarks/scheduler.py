@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from benchmarks.report import figure, heading
-from nfvpermit_drivers.process_cpu import cpu_seconds
+from nfvpermit_drivers.processes.cpu import cpu_seconds
 from tests.support.daemon import running_daemon
 from tests.support.elements import PACKET_BYTES, loss_of, real_cpu_controller, udp_element
 

@@ -42,7 +42,7 @@ from nfvpermit.profiling.journal import journal_beside, journalled
 from nfvpermit.profiling.measure import DEFAULT_TIMEOUT_S, split_command
 from nfvpermit.profiling.signals import shielded
 from nfvpermit_drivers.cpu_lists import MAX_CPUS
-from nfvpermit_drivers.threads import Selector
+from nfvpermit_drivers.processes.threads import Selector
 
 _POOR_FIT = 0.95
 

@@ -10,7 +10,7 @@ from nfvpermit._common.schema import salvage
 from nfvpermit.cli._output import warn
 from nfvpermit.daemon.selector import Selection
 from nfvpermit.profiling.journal import Journal
-from nfvpermit_drivers.threads import Selector
+from nfvpermit_drivers.processes.threads import Selector
 
 Restart = Annotated[
     bool, typer.Option("--restart", help="Discard the points of an interrupted run.")

@@ -30,7 +30,7 @@ from nfvpermit.profiling.table import Measured, TableExperiment, measure_table
 from nfvpermit.profiling.table_file import add_profile, check_table_file
 from nfvpermit.profiling.table_plot import plot_surface
 from nfvpermit.profiling.table_search import MAX_RATES
-from nfvpermit_drivers.threads import Selector
+from nfvpermit_drivers.processes.threads import Selector
 
 _GROUP = "profiled-vnf"
 _CHOOSE = "--vnf, --cpus, --pid, --pidfile, --cgroup or --unit"

@@ -22,7 +22,7 @@ from nfvpermit.profiling.signals import shielded, unwinding_on_signals
 from nfvpermit.profiling.verdict import Outcome, Round, Verdict, judge
 from nfvpermit_drivers.cpu_lists import format_cpu_list, parse_cpu_list
 from nfvpermit_drivers.file_access import RealFiles
-from nfvpermit_drivers.threads import Selector
+from nfvpermit_drivers.processes.threads import Selector
 from nfvpermit_drivers.topology import Topology, online_cpus
 
 app = _options.command_app()

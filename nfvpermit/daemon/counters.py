@@ -9,7 +9,7 @@ from typing import Annotated, NamedTuple
 import structlog
 from msgspec import Meta, Struct
 
-from nfvpermit_drivers import perf, working_set
+from nfvpermit_drivers.processes import perf, working_set
 from nfvpermit_drivers.rdt import Usage
 
 Values = dict[str, float | None]

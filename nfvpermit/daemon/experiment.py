@@ -11,8 +11,8 @@ from nfvpermit.daemon.enforcer import Enforcer
 from nfvpermit.daemon.host import REAL_ROOT, Site, take_charge
 from nfvpermit.daemon.members import MemberFinder, Members
 from nfvpermit.daemon.settings import Settings
+from nfvpermit_drivers.processes.threads import Selector
 from nfvpermit_drivers.rdt import Capabilities
-from nfvpermit_drivers.threads import Selector
 
 
 class Trial:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from nfvpermit_drivers.threads import Selector, ThreadFinder, allowed_cpus
+from nfvpermit_drivers.processes.threads import Selector, ThreadFinder, allowed_cpus
 
 _NOTHING: frozenset[int] = frozenset()
 

@@ -7,7 +7,7 @@ from msgspec import Meta, Struct
 
 from nfvpermit._common.schema import Text
 from nfvpermit_drivers.cpu_lists import parse_cpu_list
-from nfvpermit_drivers.threads import Selector
+from nfvpermit_drivers.processes.threads import Selector
 
 
 class Selection(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

@@ -22,7 +22,7 @@ from nfvpermit.daemon.settings import Settings
 from nfvpermit.daemon.state import own_folder
 from nfvpermit.daemon.status import Status
 from nfvpermit_drivers.errors import DriverError
-from nfvpermit_drivers.sd_notify import Notifier
+from nfvpermit_drivers.platforms.sd_notify import Notifier
 
 # Counters need two readings for a rate; this is the longest that the first tick waits for it.
 _FIRST_SPAN_S = 0.2

@@ -12,7 +12,7 @@ import msgspec
 from nfvpermit._common.documents import check_version, read_json, write_json
 from nfvpermit._common.errors import HostError, InputError
 from nfvpermit._common.schema import convert
-from nfvpermit_drivers.process_cpu import boot_id
+from nfvpermit_drivers.processes.cpu import boot_id
 
 STATE_VERSION = 1
 DEFAULT_STATE_DIR = Path("/var/lib/nfvpermit")

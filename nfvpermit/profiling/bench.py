@@ -15,9 +15,9 @@ from nfvpermit.profiling.journal import Readings
 from nfvpermit.profiling.measure import Process, background, check_command, measure
 from nfvpermit.profiling.model_experiment import ModelExperiment
 from nfvpermit.profiling.sampling import Conditions, Stress
-from nfvpermit_drivers import perf, working_set
 from nfvpermit_drivers.cpu_lists import format_cpu_list
-from nfvpermit_drivers.threads import Selector, ThreadFinder
+from nfvpermit_drivers.processes import perf, working_set
+from nfvpermit_drivers.processes.threads import Selector, ThreadFinder
 from nfvpermit_drivers.topology import online_cpus
 
 OWN = "own_"  # marks the function's counters; the others are the antagonist's

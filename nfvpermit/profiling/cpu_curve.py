@@ -19,7 +19,7 @@ from nfvpermit.daemon.scheduler.ledger import FILE_NAME, QUOTA_FOLDER
 from nfvpermit.daemon.state import own_folder
 from nfvpermit.profiling.journal import Journal, Readings
 from nfvpermit.profiling.measure import measure
-from nfvpermit_drivers.threads import Selector, ThreadFinder
+from nfvpermit_drivers.processes.threads import Selector, ThreadFinder
 
 DEFAULT_SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8)
 MIN_SHARE = 0.01

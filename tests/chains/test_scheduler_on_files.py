@@ -18,8 +18,8 @@ from nfvpermit.daemon.scheduler import (
     host_problems,
     reset_elements,
 )
-from nfvpermit_drivers.process_cpu import boot_id
-from nfvpermit_drivers.process_tree import ProcessTable
+from nfvpermit_drivers.processes.cpu import boot_id
+from nfvpermit_drivers.processes.tree import ProcessTable
 from tests.support.elements import FilesV2, need_two_cores, started
 from tests.support.waiting import wait_for
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nfvpermit_drivers.socket_queues import SocketQueue, SocketTables, parse_table
+from nfvpermit_drivers.network.socket_queues import SocketQueue, SocketTables, parse_table
 from tests.support.waiting import wait_for
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from nfvpermit_drivers.process_tree import ProcessTable
-from nfvpermit_drivers.threads import Selector, ThreadFinder, allowed_cpus
+from nfvpermit_drivers.processes.threads import Selector, ThreadFinder, allowed_cpus
+from nfvpermit_drivers.processes.tree import ProcessTable
 from tests.support.hosts import NO_SUCH_THREAD, write_plain_tree
 from tests.support.needs import need, need_root
 from tests.support.waiting import wait_for
@@ -127,7 +127,7 @@ def test_a_reused_pid_does_not_capture_a_stranger(tmp_path, monkeypatch, by_file
     fake_process(tmp_path, 60)
     (tmp_path / "pid").write_text("50\n")
     monkeypatch.setattr(
-        "nfvpermit_drivers.threads.ProcessTable", lambda: ProcessTable(str(tmp_path))
+        "nfvpermit_drivers.processes.threads.ProcessTable", lambda: ProcessTable(str(tmp_path))
     )
     finder = ThreadFinder(Selector(pidfile=tmp_path / "pid") if by_file else Selector(pid=50))
     assert finder.threads() == {50, 60}

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from nfvpermit.daemon.ingress import IngressSettings, host_problems
 from nfvpermit.daemon.ingress import sampler as sampler_module
-from nfvpermit_drivers.dpdk import Telemetry, parse_stats
 from nfvpermit_drivers.errors import DriverError
+from nfvpermit_drivers.network.dpdk import Telemetry, parse_stats
 from tests.support.dpdk import FakeTelemetry
 
 PORT_0 = IngressSettings(dpdk="telemetry", frame_overhead=0)

@@ -7,7 +7,7 @@ import pytest
 from pyroute2.netlink.rtnl.ifstatsmsg import ifstatsmsg
 
 from nfvpermit.daemon.ingress import IngressSettings, host_problems
-from nfvpermit_drivers import netlink
+from nfvpermit_drivers.network import netlink
 from tests.support.network import Network, peer_of
 
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nfvpermit.daemon.ingress.meter import Meter, Reading
-from nfvpermit_drivers.port_counters import PortCounters
+from nfvpermit_drivers.network.port_counters import PortCounters
 
 
 def read(meter, at_s, packets, octets, missed=0, generation=(), took_s=0.0):

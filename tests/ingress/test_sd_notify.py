@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from nfvpermit_drivers.sd_notify import Notifier
+from nfvpermit_drivers.platforms.sd_notify import Notifier
 
 
 @pytest.fixture(params=["path", "abstract"])

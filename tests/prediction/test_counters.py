@@ -8,8 +8,8 @@ from contextlib import closing
 import pytest
 
 from nfvpermit.daemon.counters import KEYS, CounterSampler, CounterSettings, Target
-from nfvpermit_drivers import perf, working_set
-from nfvpermit_drivers.perf import Count, CounterGroup, Event, Reading
+from nfvpermit_drivers.processes import perf, working_set
+from nfvpermit_drivers.processes.perf import Count, CounterGroup, Event, Reading
 from nfvpermit_drivers.rdt import Usage
 from tests.support.needs import need, need_root
 from tests.support.waiting import wait_for

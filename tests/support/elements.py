@@ -7,8 +7,8 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
-from nfvpermit_drivers.cgroups import find_cpu_controller
 from nfvpermit_drivers.errors import DriverError
+from nfvpermit_drivers.processes.cpu_controller import find_cpu_controller
 from tests.support.needs import REPO, need
 from tests.support.waiting import wait_for
 

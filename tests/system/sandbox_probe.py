@@ -12,8 +12,8 @@ import socket
 import sys
 from pathlib import Path
 
-from nfvpermit_drivers import perf
-from nfvpermit_drivers.socket_queues import SocketTables
+from nfvpermit_drivers.network.socket_queues import SocketTables
+from nfvpermit_drivers.processes import perf
 
 
 def count_events(pid):

@@ -10,7 +10,7 @@ from nfvpermit_drivers.file_access import read_file
 from nfvpermit_drivers.mock.groups import Group
 from nfvpermit_drivers.mock.kernel import BLANKS, Kernel
 from nfvpermit_drivers.mock.resources import Refusal
-from nfvpermit_drivers.process_tree import ProcessTable
+from nfvpermit_drivers.processes.tree import ProcessTable
 
 _C_INTEGER = re.compile(r"([+-]?)(?:0[xX]([0-9a-fA-F]+)|(0[0-7]*)|([1-9][0-9]*))")
 

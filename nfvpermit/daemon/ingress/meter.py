@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from nfvpermit_drivers.port_counters import PortCounters
+from nfvpermit_drivers.network.port_counters import PortCounters
 
 MAX_RATE_GBPS = 100_000.0
 # Some NICs copy their counters to the host only every second or two.

@@ -25,11 +25,11 @@ from nfvpermit.daemon.ingress.sources import (
     Source,
     TraceSource,
 )
-from nfvpermit_drivers.dpdk import Telemetry
 from nfvpermit_drivers.errors import DriverError
+from nfvpermit_drivers.network.dpdk import Telemetry
 
 if TYPE_CHECKING:
-    from nfvpermit_drivers.netlink import Interfaces
+    from nfvpermit_drivers.network.netlink import Interfaces
 
 # How long a tick waits for all DPDK applications together. A later answer serves the next tick.
 MAX_DPDK_WAIT_S = 0.004
@@ -145,7 +145,7 @@ async def _ask_applications(sources: Iterable[Source]) -> None:
 
 def _interfaces(netns: str | None) -> "Interfaces":
     # pyroute2 takes 12 MiB, which a daemon that watches no interface is spared.
-    from nfvpermit_drivers.netlink import Interfaces
+    from nfvpermit_drivers.network.netlink import Interfaces
 
     return Interfaces(netns)
 

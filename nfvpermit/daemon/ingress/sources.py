@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from nfvpermit.daemon.ingress.meter import Meter, Rate, Reading, unknown
-from nfvpermit_drivers.dpdk import Telemetry
 from nfvpermit_drivers.errors import DriverError
+from nfvpermit_drivers.network.dpdk import Telemetry
 
 if TYPE_CHECKING:
-    from nfvpermit_drivers.netlink import Direction, Interfaces
+    from nfvpermit_drivers.network.netlink import Direction, Interfaces
 
 Clock = Callable[[], float]
 

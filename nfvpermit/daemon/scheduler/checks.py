@@ -10,11 +10,11 @@ from nfvpermit._common.errors import quoted
 from nfvpermit.daemon.scheduler.groups import choose_group, rivalry_problem
 from nfvpermit.daemon.scheduler.meter import read_sockets
 from nfvpermit.daemon.scheduler.settings import SchedulerSettings
-from nfvpermit_drivers.cgroups import find_cpu_controller
 from nfvpermit_drivers.cpu_lists import format_cpu_list
 from nfvpermit_drivers.errors import DriverError
-from nfvpermit_drivers.socket_queues import SocketTables
-from nfvpermit_drivers.threads import ThreadFinder
+from nfvpermit_drivers.network.socket_queues import SocketTables
+from nfvpermit_drivers.processes.cpu_controller import find_cpu_controller
+from nfvpermit_drivers.processes.threads import ThreadFinder
 from nfvpermit_drivers.topology import online_cpus
 
 

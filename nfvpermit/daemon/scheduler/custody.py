@@ -21,12 +21,12 @@ from nfvpermit.daemon.scheduler.ledger import (
     Origin,
 )
 from nfvpermit.daemon.state import own_folder
-from nfvpermit_drivers.cgroups import CpuController, find_cpu_controller
 from nfvpermit_drivers.cpu_lists import format_cpu_list
 from nfvpermit_drivers.errors import DriverError
-from nfvpermit_drivers.process_cpu import affinities, pin
-from nfvpermit_drivers.process_tree import Process, ProcessTable
-from nfvpermit_drivers.threads import Selector
+from nfvpermit_drivers.processes.cpu import affinities, pin
+from nfvpermit_drivers.processes.cpu_controller import CpuController, find_cpu_controller
+from nfvpermit_drivers.processes.threads import Selector
+from nfvpermit_drivers.processes.tree import Process, ProcessTable
 
 log = structlog.get_logger()
 

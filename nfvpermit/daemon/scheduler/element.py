@@ -8,7 +8,7 @@ from typing import NamedTuple
 from nfvpermit.daemon.scheduler.meter import Meter, Reading
 from nfvpermit.daemon.scheduler.settings import ElementSettings, SchedulerSettings
 from nfvpermit.daemon.status import ElementStatus
-from nfvpermit_drivers.threads import Selector, ThreadFinder
+from nfvpermit_drivers.processes.threads import Selector, ThreadFinder
 
 _MAX_PERIODS_KEPT = 200
 

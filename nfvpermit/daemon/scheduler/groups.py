@@ -10,10 +10,10 @@ from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from nfvpermit_drivers.cgroup_tree import CgroupTree
-from nfvpermit_drivers.cgroups import CpuController
 from nfvpermit_drivers.errors import DriverError
-from nfvpermit_drivers.threads import Selector
+from nfvpermit_drivers.processes.cgroup_tree import CgroupTree
+from nfvpermit_drivers.processes.cpu_controller import CpuController
+from nfvpermit_drivers.processes.threads import Selector
 
 GROUP_PREFIX = "/nfvpermit-"
 

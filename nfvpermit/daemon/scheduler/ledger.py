@@ -10,7 +10,7 @@ from nfvpermit._common.documents import check_version, read_json, write_json
 from nfvpermit._common.errors import HostError, InputError
 from nfvpermit._common.schema import convert
 from nfvpermit_drivers.cpu_lists import MAX_CPUS
-from nfvpermit_drivers.process_cpu import boot_id
+from nfvpermit_drivers.processes.cpu import boot_id
 
 VERSION = 1
 FILE_NAME = "elements.json"

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from nfvpermit.chains._shares import Demand, infer_demand
 from nfvpermit.daemon.scheduler.settings import ElementSettings
 from nfvpermit_drivers.errors import DriverError
-from nfvpermit_drivers.process_cpu import cpu_seconds
-from nfvpermit_drivers.socket_queues import SocketTables
+from nfvpermit_drivers.network.socket_queues import SocketTables
+from nfvpermit_drivers.processes.cpu import cpu_seconds
 
 PUSH_STALE_AFTER_S = 10.0
 

@@ -20,8 +20,8 @@ from nfvpermit.daemon.scheduler.scaler import Announce, Scaler
 from nfvpermit.daemon.scheduler.settings import ElementSettings, SchedulerSettings
 from nfvpermit.daemon.status import ElementStatus
 from nfvpermit_drivers.errors import DriverError
-from nfvpermit_drivers.socket_queues import SocketTables
-from nfvpermit_drivers.threads import ThreadFinder
+from nfvpermit_drivers.network.socket_queues import SocketTables
+from nfvpermit_drivers.processes.threads import ThreadFinder
 
 # Shares stay as they are until one is off by this fraction of itself.
 _DEAD_BAND = 0.02

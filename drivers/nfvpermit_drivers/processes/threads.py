@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from nfvpermit_drivers.cgroup_tree import CgroupTree, with_nested
-from nfvpermit_drivers.process_tree import Pidfile, ProcessTable, read_ids
+from nfvpermit_drivers.processes.cgroup_tree import CgroupTree, with_nested
+from nfvpermit_drivers.processes.tree import Pidfile, ProcessTable, read_ids
 
 
 @dataclass(frozen=True)

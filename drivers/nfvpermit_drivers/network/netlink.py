@@ -16,7 +16,7 @@ from pyroute2.netlink.rtnl.ifstatsmsg import ifstatsmsg
 from pyroute2.netns import setns
 
 from nfvpermit_drivers.errors import DriverError
-from nfvpermit_drivers.port_counters import PortCounters
+from nfvpermit_drivers.network.port_counters import PortCounters
 
 Direction = Literal["rx", "tx"]
 

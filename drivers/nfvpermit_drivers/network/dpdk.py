@@ -10,7 +10,7 @@ from typing import Annotated, TypeVar
 import msgspec
 
 from nfvpermit_drivers.errors import DriverError
-from nfvpermit_drivers.port_counters import PortCounters
+from nfvpermit_drivers.network.port_counters import PortCounters
 
 T = TypeVar("T")
 

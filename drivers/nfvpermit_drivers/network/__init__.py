@@ -1,0 +1,1 @@
+"""Traffic counters of interfaces, DPDK ports and sockets."""

@@ -1,0 +1,1 @@
+"""Processes, their threads and cgroups, and what they cost the hardware."""
