@@ -10,8 +10,6 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Protocol
 
-from nfvpermit_drivers.folder_watch import FolderWatch
-
 _READ_SIZE = 65536
 _PAGE_SIZE = 4096
 
@@ -48,9 +46,6 @@ class Files(Protocol):
 
     def lock(self, path: str, *, shared: bool = False) -> Callable[[], None]:
         """Take a folder's flock, or raise BlockingIOError. Call the result to let go."""
-
-    def watch(self) -> FolderWatch | None:
-        """A way to hear of changes, if there is one."""
 
 
 class RealFiles:
@@ -103,12 +98,6 @@ class RealFiles:
             os.close(descriptor)
             raise
         return lambda: os.close(descriptor)
-
-    def watch(self) -> FolderWatch | None:
-        try:
-            return FolderWatch(self._prefix)
-        except OSError:  # the user's inotify instances are used up
-            return None
 
 
 def read_file(path: str) -> str:

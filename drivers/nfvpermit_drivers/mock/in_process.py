@@ -63,9 +63,6 @@ class MockFiles:
         self._host.locks.add(path)
         return lambda: self._host.locks.discard(path)
 
-    def watch(self) -> None:
-        """Reading costs nothing here."""
-
 
 def _inside(path: str) -> str:
     return path.removeprefix(USUAL_PLACE).strip("/")

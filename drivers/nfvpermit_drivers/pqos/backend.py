@@ -59,7 +59,7 @@ class PqosBackend(ResctrlBackend):
 
     def foreign_groups(self) -> list[ForeignGroup]:
         ours = set(map(_class_folder, self._classes.values()))
-        others = self._describe(f for f in self._recent.control_groups() if f not in ours)
+        others = self._describe(f for f in self._mount.control_groups() if f not in ours)
         return [group for group in others if not self._is_idle_class(group)]
 
     def create(self, group: str) -> None:
@@ -110,7 +110,7 @@ class PqosBackend(ResctrlBackend):
     def _check_room_for_classes(self) -> None:
         """libpqos would make some of its folders, fail for want of a CLOSID, and leave them."""
         classes = set(map(_class_folder, self._all_classes()))
-        others = [folder for folder in self._recent.control_groups() if folder not in classes]
+        others = [folder for folder in self._mount.control_groups() if folder not in classes]
         if others and self._missing_classes():
             ours = all(folder.startswith(GROUP_PREFIX) for folder in others)
             remedy = "run nfvpermit reset with" if ours else "remove them, or set"
@@ -124,10 +124,10 @@ class PqosBackend(ResctrlBackend):
         return range(1, self.capabilities.group_limit + 1)
 
     def _missing_classes(self) -> set[str]:
-        return set(map(_class_folder, self._all_classes())) - set(self._recent.control_groups())
+        return set(map(_class_folder, self._all_classes())) - set(self._mount.control_groups())
 
     def _surviving(self, classes: Mapping[str, int]) -> dict[str, int]:
-        folders = self._recent.control_groups()
+        folders = self._mount.control_groups()
         return {name: cos for name, cos in classes.items() if _class_folder(cos) in folders}
 
     def _hold(self, classes: dict[str, int]) -> None:
@@ -147,9 +147,9 @@ class PqosBackend(ResctrlBackend):
         if group.cpus or group.threads or group.name not in map(_class_folder, self._all_classes()):
             return False
         idle = self._idle_values()
-        values = parse_schemata(self._recent.read(f"{group.name}/schemata"), [*idle, *_L2_LINES])
+        values = parse_schemata(self._mount.read(f"{group.name}/schemata"), [*idle, *_L2_LINES])
         for line in values.keys() & _L2_LINES:
-            full = int(self._recent.read(f"info/{line}/cbm_mask"), 16)
+            full = int(self._mount.read(f"info/{line}/cbm_mask"), 16)
             idle[line] = dict.fromkeys(values[line], full)
         return values == idle
 
@@ -173,8 +173,7 @@ class PqosBackend(ResctrlBackend):
             self._write_schemata(group, {BANDWIDTH_LINE: {domain: value}})
             return
         # libpqos rounds to the nearest step, which may be less than a VNF was granted.
-        if value >= control.minimum:
-            value = -(-value // control.step) * control.step
+        value = -(-value // control.step) * control.step
         in_mib_s = control.unit is BandwidthUnit.MIB_S
         self._library().set_bandwidth(self._class_of(group), domain, value, in_mib_s=in_mib_s)
 
@@ -196,6 +195,8 @@ class PqosBackend(ResctrlBackend):
 
 def _is_beyond_library(control: BandwidthControl, value: int) -> bool:
     """libpqos 4.5 cannot lift a limit in MiB/s, and takes a newer AMD host for one in MiB/s."""
+    if value < control.minimum:  # on Intel CPUs it would round this up, and hide the mistake
+        return True
     if control.unit is BandwidthUnit.MIB_S:
         return value == control.unthrottled
     return control.unthrottled > _AMD_MAXIMUM_OF_LIBRARY

@@ -28,7 +28,6 @@ from nfvpermit_drivers.resctrl.discovery import (
 )
 from nfvpermit_drivers.resctrl.monitoring import Monitors
 from nfvpermit_drivers.resctrl.mount import Mount
-from nfvpermit_drivers.resctrl.recent import RecentReads
 from nfvpermit_drivers.resctrl.schemata import (
     BANDWIDTH_LINE,
     L3_LINES,
@@ -62,18 +61,15 @@ class ResctrlBackend:
         self._parse_settings = lru_cache(_TEXTS_REMEMBERED)(self._settings_in)
         self._parse_cpus = lru_cache(_TEXTS_REMEMBERED)(parse_cpu_list)
         self._discover()
-        self._recent = RecentReads(self._mount, files.watch())
 
     @property
     def capabilities(self) -> Capabilities:
         return self._capabilities
 
     def refresh(self) -> bool:
-        self._recent.age()
         is_new, before = self._host_stamp() != self._stamp, self._capabilities
         if not (is_new or self._is_settling):
             return False
-        self._recent.forget()
         self._mount.locate()
         self._discover()
         # A CPU is listed as online before its cache and its domain appear, so look once more.
@@ -101,11 +97,11 @@ class ResctrlBackend:
         return self._mount.locked(shared=shared, patience_s=patience_s)
 
     def groups(self) -> list[str]:
-        folders = self._recent.control_groups()
+        folders = self._mount.control_groups()
         return [folder.removeprefix(GROUP_PREFIX) for folder in folders if _is_ours(folder)]
 
     def foreign_groups(self) -> list[ForeignGroup]:
-        return self._describe(name for name in self._recent.control_groups() if not _is_ours(name))
+        return self._describe(name for name in self._mount.control_groups() if not _is_ours(name))
 
     def create(self, group: str) -> None:
         with self.locked():
@@ -160,7 +156,6 @@ class ResctrlBackend:
             self._write_checked(DEFAULT_GROUP, changed, self._write_schemata)
 
     def close(self) -> None:
-        self._recent.close()
         if self._release_claim:
             self._release_claim()
             self._release_claim = None
@@ -205,7 +200,7 @@ class ResctrlBackend:
             settings = _unless_gone(self._read_settings, prefix + "schemata")
             if settings is None:  # its owner may remove it at any moment
                 continue
-            mode = (_unless_gone(self._recent.read, prefix + "mode") or "").strip()
+            mode = (_unless_gone(self._mount.read, prefix + "mode") or "").strip()
             cpus = _unless_gone(self._read_cpus, prefix) or frozenset()
             threads = _unless_gone(self._read_threads, prefix) or frozenset()
             if mode == "pseudo-locked":  # it lists the CPUs that share its cache, but holds none
@@ -218,10 +213,10 @@ class ResctrlBackend:
         return settings_of(parse_group(self._mount, path, text))
 
     def _read_settings(self, path: str) -> dict[int, Setting]:
-        return dict(self._parse_settings(path, self._recent.read(path)))
+        return dict(self._parse_settings(path, self._mount.read(path)))
 
     def _read_cpus(self, prefix: str) -> frozenset[int]:
-        return self._parse_cpus(self._recent.read(prefix + "cpus_list"))
+        return self._parse_cpus(self._mount.read(prefix + "cpus_list"))
 
     def _read_threads(self, prefix: str) -> frozenset[int]:
         return frozenset(map(int, self._mount.read(prefix + "tasks").split()))

@@ -35,7 +35,6 @@ class Mount:
     def __init__(self, files: Files) -> None:
         self.files = files
         self.place, self.options = USUAL_PLACE, "rw"
-        self.commands = 0  # how many we have given it
         self._release: Callable[[], None] | None = None
         self.locate()
 
@@ -110,7 +109,6 @@ class Mount:
 
     def write(self, path: str, text: str) -> None:
         """Give the kernel one command."""
-        self.commands += 1
         try:
             self.files.write(f"{self.place}/{path}", text)
         except OSError as error:
@@ -118,7 +116,6 @@ class Mount:
 
     def mkdir(self, path: str) -> None:
         """Make a group."""
-        self.commands += 1
         try:
             self.files.mkdir(f"{self.place}/{path}")
         except OSError as error:
@@ -126,7 +123,6 @@ class Mount:
 
     def rmdir(self, path: str) -> None:
         """Remove a group, if it exists."""
-        self.commands += 1
         try:
             self.files.rmdir(f"{self.place}/{path}")
         except FileNotFoundError:
