@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
+import msgpack
 import msgspec
 import zmq
 
@@ -166,9 +167,12 @@ class Link:
                 self._check(deadline)
                 return None
         try:
-            return msgspec.msgpack.decode(frames[-1], type=dict[str, Any])
-        except (ValueError, RecursionError):
+            message = msgpack.unpackb(frames[-1], strict_map_key=False)
+        except (ValueError, TypeError, msgpack.UnpackException):
             raise self._not_a_daemon() from None
+        if not isinstance(message, dict):
+            raise self._not_a_daemon()
+        return message
 
     async def receive_async(self, deadline: float) -> dict[str, Any] | None:
         """As `receive`, but the loop runs during the spell."""
@@ -285,7 +289,7 @@ class Link:
 def encode_request(request: Mapping[str, Any]) -> bytes:
     """A request as msgpack, refused here if the daemon would hang up on it."""
     try:
-        data = msgspec.msgpack.encode(request, enc_hook=_plain)
+        data: bytes = msgpack.packb(request, default=_plain)
     except (TypeError, ValueError, OverflowError, RecursionError) as error:
         raise InputError(f"the request cannot be sent: {error}") from None
     if len(data) > endpoints.MAX_BATCH_BYTES - _BATCH_OVERHEAD_BYTES // 2:
@@ -296,27 +300,35 @@ def encode_request(request: Mapping[str, Any]) -> bytes:
     return data
 
 
-def split_batch(requests: Iterable[Mapping[str, Any]]) -> list[list[msgspec.Raw]]:
+def split_batch(requests: Iterable[Mapping[str, Any]]) -> list[list[object]]:
     """Batches that each fit in one message. All are encoded before any is sent."""
-    batches: list[list[msgspec.Raw]] = []
+    batches: list[list[object]] = []
     room = 0
     for data in map(encode_request, requests):
         if len(data) > room or len(batches[-1]) == endpoints.MAX_BATCH_REQUESTS:
             batches.append([])
             room = endpoints.MAX_BATCH_BYTES - _BATCH_OVERHEAD_BYTES
-        batches[-1].append(msgspec.Raw(data))
+        batches[-1].append(msgpack.unpackb(data, strict_map_key=False))  # a copy of what was sized
         room -= len(data)
     return batches
 
 
 def _plain(value: object) -> object:
-    """Other mappings and sequences, and NumPy's numbers, as types that msgpack has."""
+    """Structs, other mappings and sequences, and NumPy's numbers, as types that msgpack has."""
     if isinstance(value, Mapping):
         return dict(value)
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, Sequence) and not isinstance(value, str):
         return list(value)
+    if isinstance(value, int):
+        raise OverflowError(f"{quoted(value)} does not fit in 64 bits")
+    return msgspec.to_builtins(value, enc_hook=_plain_or_refused)
+
+
+def _plain_or_refused(value: object) -> object:
+    if isinstance(value, Mapping | Sequence) or hasattr(value, "tolist"):
+        return _plain(value)
     raise TypeError(f"{quoted(value)} is not a number, text, list or dict")
 
 
