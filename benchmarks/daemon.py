@@ -13,7 +13,7 @@ import psutil
 
 from benchmarks.report import figure, heading
 from nfvpermit._common.csv_file import write_csv
-from nfvpermit.daemon.host_files import save_host
+from nfvpermit.host.host_files import save_host
 from nfvpermit_drivers.mock import synthetic_host
 from tests.support.daemon import running_daemon
 from tests.support.fuse import fuse_mock

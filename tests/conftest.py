@@ -1,4 +1,6 @@
 import json
+import tempfile
+from pathlib import Path
 from typing import NamedTuple
 
 import pytest
@@ -38,3 +40,10 @@ def cli(capfd):
         return Outcome(stop.value.code or 0, *capfd.readouterr())
 
     return run
+
+
+@pytest.fixture
+def socket_folder():
+    """A folder whose path is short enough for Unix sockets."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder)

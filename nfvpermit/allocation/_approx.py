@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from nfvpermit._common.errors import InputError
 from nfvpermit.allocation._claims import Claim
+from nfvpermit.allocation._draft import Draft, share_leftovers
 from nfvpermit.allocation._grant import Grant, Pool, beyond
-from nfvpermit.allocation._ledger import Ledger, share_leftovers
 from nfvpermit.allocation._policy import Policy
 from nfvpermit.allocation._relaxation import TOLERANCE, relax
 
@@ -42,15 +42,15 @@ class Approx(Policy):
 
     def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
         self.check_size(claims, pool)
-        ledger = Ledger(claims, pool)
-        for tier in ledger.tiers():
-            waiting = [index for index in tier if not ledger.is_met(index)]
-            costs = [[beyond(c, ledger.grants[i]) for c in claims[i].choices] for i in waiting]
-            picks = approximate(costs, ledger.free, self._depth(len(waiting)))
+        draft = Draft(claims, pool)
+        for tier in draft.tiers():
+            waiting = [index for index in tier if not draft.is_met(index)]
+            costs = [[beyond(c, draft.grants[i]) for c in claims[i].choices] for i in waiting]
+            picks = approximate(costs, draft.free, self._depth(len(waiting)))
             for vnf, choice in sorted(picks.items()):
                 # Only the group limit can refuse one, and a full count of groups is optimal.
-                ledger.give_smallest(waiting[vnf], [claims[waiting[vnf]].choices[choice]])
-        return share_leftovers(ledger)
+                draft.give_smallest(waiting[vnf], [claims[waiting[vnf]].choices[choice]])
+        return share_leftovers(draft)
 
     def _depth(self, vnfs: int) -> int:
         """The paper's q: how many VNFs' choices are guessed."""

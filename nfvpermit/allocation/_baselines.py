@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from functools import partial
 
 from nfvpermit.allocation._claims import Claim
+from nfvpermit.allocation._draft import Draft, share_leftovers
 from nfvpermit.allocation._grant import Grant, Pool
-from nfvpermit.allocation._ledger import Ledger, share_leftovers
 from nfvpermit.allocation._policy import Policy
 
 
@@ -14,41 +14,41 @@ class _Greedy(Policy):
     """Each VNF in turn takes the one choice that it likes, if that fits."""
 
     @abstractmethod
-    def _liked(self, ledger: Ledger, choices: tuple[Grant, ...]) -> Sequence[Grant]: ...
+    def _liked(self, draft: Draft, choices: tuple[Grant, ...]) -> Sequence[Grant]: ...
 
     def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
-        ledger = Ledger(claims, pool)
-        for index in ledger.by_rank():
-            if not ledger.is_met(index):
-                ledger.give_smallest(index, self._liked(ledger, claims[index].choices))
-        return share_leftovers(ledger, partial(self._liked, ledger))
+        draft = Draft(claims, pool)
+        for index in draft.by_rank():
+            if not draft.is_met(index):
+                draft.give_smallest(index, self._liked(draft, claims[index].choices))
+        return share_leftovers(draft, partial(self._liked, draft))
 
 
 class LlcGreedy(_Greedy):
     """The choice with the fewest ways."""
 
-    def _liked(self, ledger: Ledger, choices: tuple[Grant, ...]) -> Sequence[Grant]:
+    def _liked(self, draft: Draft, choices: tuple[Grant, ...]) -> Sequence[Grant]:
         return choices[:1]
 
 
 class MbGreedy(_Greedy):
     """The choice with the least bandwidth."""
 
-    def _liked(self, ledger: Ledger, choices: tuple[Grant, ...]) -> Sequence[Grant]:
+    def _liked(self, draft: Draft, choices: tuple[Grant, ...]) -> Sequence[Grant]:
         return choices[-1:]
 
 
 class Restrain(_Greedy):
     """The choice with the least of whichever resource is scarcer at that moment."""
 
-    def _liked(self, ledger: Ledger, choices: tuple[Grant, ...]) -> Sequence[Grant]:
-        return choices[:1] if ledger.ways_are_scarcer else choices[-1:]
+    def _liked(self, draft: Draft, choices: tuple[Grant, ...]) -> Sequence[Grant]:
+        return choices[:1] if draft.ways_are_scarcer else choices[-1:]
 
 
 class Static(_Greedy):
     """Whatever the rate, enough for the peak: the VNF's SLA, or else its table's top rate."""
 
-    def _liked(self, ledger: Ledger, choices: tuple[Grant, ...]) -> Sequence[Grant]:
+    def _liked(self, draft: Draft, choices: tuple[Grant, ...]) -> Sequence[Grant]:
         return choices
 
     def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
@@ -64,24 +64,24 @@ class ResQ(Policy):
     """
 
     def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
-        ledger = Ledger(claims, pool)
-        admitted = self._admit_by_ways(Ledger(claims, pool))
+        draft = Draft(claims, pool)
+        admitted = self._admit_by_ways(Draft(claims, pool))
         admitted.sort(key=lambda index: (-claims[index].priority, claims[index].choices[0].percent))
-        violated = [i for i in admitted if not ledger.give_smallest(i, claims[i].choices[:1])]
+        violated = [i for i in admitted if not draft.give_smallest(i, claims[i].choices[:1])]
         for index in violated:
             claim = claims[index]
             ways = claim.choices[0].ways
             for level in range(claim.level - 1, max(claim.floor - 1, -1), -1):
                 short = Grant(ways, claim.ladder.choices[level][0].percent)
-                if ledger.give_smallest(index, [short]):
+                if draft.give_smallest(index, [short]):
                     break
-        return share_leftovers(ledger, lambda choices: choices[:1])
+        return share_leftovers(draft, lambda choices: choices[:1])
 
     @staticmethod
-    def _admit_by_ways(ledger: Ledger) -> list[int]:
+    def _admit_by_ways(draft: Draft) -> list[int]:
         admitted = []
-        for index in ledger.by_rank():
-            ways_alone = Grant(ledger.claims[index].choices[0].ways, 0)
-            if not ledger.is_met(index) and ledger.give_smallest(index, [ways_alone]):
+        for index in draft.by_rank():
+            ways_alone = Grant(draft.claims[index].choices[0].ways, 0)
+            if not draft.is_met(index) and draft.give_smallest(index, [ways_alone]):
                 admitted.append(index)
         return admitted

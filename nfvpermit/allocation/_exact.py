@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from nfvpermit.allocation._claims import Claim, claim_of, frozen_grant, secure_floors
+from nfvpermit.allocation._draft import Draft, share_leftovers
 from nfvpermit.allocation._grant import Grant, Pool
 from nfvpermit.allocation._knapsack import Menu, solve, strict_weights
-from nfvpermit.allocation._ledger import Ledger, share_leftovers
 from nfvpermit.allocation._plan import Demand
 from nfvpermit.allocation._policy import Policy
 from nfvpermit.allocation._profiles import Profile
@@ -15,7 +15,7 @@ class Exact(Policy):
     """The most VNFs guaranteed, by priority; then today's kept; then the fewest ways changed."""
 
     def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
-        return share_leftovers(Ledger(claims, pool, optimum(claims, pool)))
+        return share_leftovers(Draft(claims, pool, optimum(claims, pool)))
 
 
 def optimum(claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 from nfvpermit.allocation._claims import Claim, ceiling_of
+from nfvpermit.allocation._draft import Draft, share_leftovers
 from nfvpermit.allocation._forecaster import Forecaster, Limits
 from nfvpermit.allocation._grant import NOTHING, Grant, Pool
 from nfvpermit.allocation._knapsack import Menu, solve, strict_weights
-from nfvpermit.allocation._ledger import Ledger, share_leftovers
 from nfvpermit.allocation._plan import Demand, owed_gbps
 from nfvpermit.allocation._policy import Policy
 
@@ -42,7 +42,7 @@ class Forecast(Policy):
             self._menu(claim, tiers[claim.priority], for_rank.get(claim.rank, 0), for_floor)
             for claim in claims
         ]
-        return share_leftovers(Ledger(claims, pool, solve(menus, pool)))
+        return share_leftovers(Draft(claims, pool, solve(menus, pool)))
 
     def _menu(self, claim: Claim, tier: int, for_need: int, for_floor: int) -> Menu:
         chances = self._chances.get(claim.name)

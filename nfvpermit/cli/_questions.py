@@ -14,12 +14,16 @@ from nfvpermit._common.errors import InputError, quoted, suggestion
 from nfvpermit._common.schema import convert
 from nfvpermit.cli._options import Endpoint, Json, Key, ServerKey, Timeout
 from nfvpermit.cli._output import show, show_json, table, warn
-from nfvpermit.prediction._arrivals import ModelFiles
-from nfvpermit.prediction._contention import Catalogue
-from nfvpermit.prediction._inputs import COUNTERS, DEFAULT_TRAFFIC, Competitor, Traffic
-from nfvpermit.prediction._model import load_model, with_bundled
-from nfvpermit.prediction._predict import Prediction
-from nfvpermit.prediction._question import Question, resolve
+from nfvpermit.prediction import Competitor, Prediction, Traffic, load_model
+from nfvpermit.prediction.internal import (
+    COUNTERS,
+    DEFAULT_TRAFFIC,
+    Catalogue,
+    ModelFiles,
+    Question,
+    resolve,
+    with_bundled,
+)
 
 Answer = TypeVar("Answer", bound=Prediction)
 

@@ -10,12 +10,11 @@ import typer
 
 from nfvpermit._common.errors import HostError, InputError
 from nfvpermit.cli import _options, _output
+from nfvpermit.cli._experiments import DryRun, isolated
 from nfvpermit.cli._options import refuse_nan
-from nfvpermit.cli._profile_options import DryRun
-from nfvpermit.daemon.config import load_config
-from nfvpermit.daemon.experiment import isolate
-from nfvpermit.daemon.host import REAL_ROOT, Site
+from nfvpermit.daemon.config.loading import load_config
 from nfvpermit.daemon.logs import configure_logging
+from nfvpermit.host.site import REAL_ROOT, Site
 from nfvpermit.profiling import acceptance
 from nfvpermit.profiling.acceptance import MAX_CACHE_MBYTE, Plan, Seats
 from nfvpermit.profiling.signals import shielded, unwinding_on_signals
@@ -97,7 +96,7 @@ def accept(
     count = rounds or (_MOCK_ROUNDS if on_mock else _ROUNDS)
     seconds = seconds or (_MOCK_SECONDS if on_mock else _SECONDS)
 
-    host = isolate(_GROUP, selector, root=root, config=loaded, dry_run=dry_run)
+    host = isolated(_GROUP, selector, site, loaded)
     with unwinding_on_signals(), shielded(host) as trial, _output.progress("Measuring") as report:
         plan = acceptance.make_plan(trial, seats, _cache_bytes(cache_mbyte, on_mock))
         measured = acceptance.run_rounds(plan, trial, count, seconds, report)

@@ -8,9 +8,9 @@ import typer
 from nfvpermit import HostError, InputError
 from nfvpermit.cli._options import Config, Host, Json, Root, command_app
 from nfvpermit.cli._output import show, show_json, warn
-from nfvpermit.daemon.checkup import examine
-from nfvpermit.daemon.host import Site
-from nfvpermit.daemon.host_files import load_host, save_host
+from nfvpermit.daemon.config.check import examine
+from nfvpermit.host.host_files import load_host, save_host
+from nfvpermit.host.site import Site
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.mock import describe_host
 

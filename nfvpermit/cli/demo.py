@@ -16,13 +16,13 @@ from nfvpermit._common.text import write_text
 from nfvpermit.allocation import POLICIES
 from nfvpermit.cli._options import command_app
 from nfvpermit.cli._output import console, live, show
-from nfvpermit.cli._view import status_view
-from nfvpermit.daemon.config import load_config
-from nfvpermit.daemon.host import Site
+from nfvpermit.cli.status.view import status_view
+from nfvpermit.daemon.config.loading import load_config
+from nfvpermit.daemon.config.settings import MIN_INTERVAL_S
 from nfvpermit.daemon.logs import configure_logging
 from nfvpermit.daemon.service import Daemon
-from nfvpermit.daemon.settings import MIN_INTERVAL_S
 from nfvpermit.daemon.status import Status
+from nfvpermit.host.site import Site
 
 
 class Scene(NamedTuple):

@@ -5,7 +5,8 @@ from rich.console import RenderableType
 from nfvpermit.cli._options import command_app
 from nfvpermit.cli._output import table
 from nfvpermit.cli._questions import question_command
-from nfvpermit.prediction._diagnose import Diagnosis, diagnose_under
+from nfvpermit.prediction import Diagnosis
+from nfvpermit.prediction.internal import diagnose_under
 
 _HELP = """Name a function's bottleneck, and what removing each competitor would gain.
 

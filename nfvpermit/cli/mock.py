@@ -12,7 +12,7 @@ import typer
 from nfvpermit._common.errors import InputError, require_extra
 from nfvpermit.cli._options import command_app
 from nfvpermit.cli._output import show
-from nfvpermit.daemon.host_files import load_host
+from nfvpermit.host.host_files import load_host
 from nfvpermit_drivers.mock import BUNDLED_HOSTS, MockHost
 from nfvpermit_drivers.mock.serving import serve
 

@@ -12,20 +12,22 @@ from nfvpermit._common.text import check_output
 from nfvpermit.cli._options import Endpoint, Json, Key, Out, Plot, ServerKey, Timeout, command_app
 from nfvpermit.cli._output import progress, show, show_json, table, warn
 from nfvpermit.cli._questions import Models
-from nfvpermit.prediction._accelerator import Accelerator
-from nfvpermit.prediction._evaluate import Evaluation, Score, evaluate, read_trial
-from nfvpermit.prediction._model import (
+from nfvpermit.prediction import Model, bundled_models, load_model, save_model
+from nfvpermit.prediction.internal import (
+    Accelerator,
+    Evaluation,
     Method,
-    Model,
+    ModelSummary,
     Pattern,
-    bundled_models,
-    load_model,
-    save_model,
+    Score,
+    Training,
+    evaluate,
+    plot_evaluation,
+    read_trial,
+    summaries,
+    train_from_files,
     with_bundled,
 )
-from nfvpermit.prediction._plot import plot_evaluation
-from nfvpermit.prediction._question import ModelSummary, summaries
-from nfvpermit.prediction._train import Training, train_from_files
 
 app = command_app(
     """Train, score and list throughput models.

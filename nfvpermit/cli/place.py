@@ -14,11 +14,19 @@ from nfvpermit.cli._options import Endpoints, Json, Key, ServerKey, Timeout, com
 from nfvpermit.cli._output import progress, show, show_json, table, warn
 from nfvpermit.cli._questions import Models
 from nfvpermit.client import Client
-from nfvpermit.daemon.prediction_ops import Colocation
-from nfvpermit.prediction._arrivals import Arrivals, read_arrivals, spare_nics
-from nfvpermit.prediction._model import with_bundled
-from nfvpermit.prediction._outlook import Function, Outlook
-from nfvpermit.prediction._placement import Nic, Plan, Strategy, place
+from nfvpermit.daemon.api.predictions import Colocation
+from nfvpermit.prediction.internal import (
+    Arrivals,
+    Function,
+    Nic,
+    Outlook,
+    Plan,
+    Strategy,
+    place,
+    read_arrivals,
+    spare_nics,
+    with_bundled,
+)
 
 _MAX_WARNINGS_SHOWN = 10
 

@@ -2,7 +2,8 @@
 
 from nfvpermit.cli._options import command_app
 from nfvpermit.cli._questions import question_command
-from nfvpermit.prediction._predict import Prediction, predict_under
+from nfvpermit.prediction import Prediction
+from nfvpermit.prediction.internal import predict_under
 
 _HELP = """Predict a function's throughput beside competitors.
 

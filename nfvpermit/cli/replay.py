@@ -15,13 +15,26 @@ from rich.table import Table
 
 from nfvpermit._common.errors import InputError, quoted, suggestion
 from nfvpermit._common.plots import check_plot_path
-from nfvpermit.allocation import POLICIES, Allocator, Demand, Pool, load_profiles, load_trace
-from nfvpermit.allocation._allocator import DEFAULT_EPSILON, DEFAULT_WAY_PRICE, MAX_VNFS
-from nfvpermit.allocation._grant import MAX_POOL_PERCENT, MAX_POOL_WAYS
-from nfvpermit.allocation._profiles import Profile
-from nfvpermit.allocation._replay import Score, replay
-from nfvpermit.allocation._replay_plot import plot_replay
-from nfvpermit.allocation._traces import scaled
+from nfvpermit.allocation import (
+    POLICIES,
+    Allocator,
+    Demand,
+    Pool,
+    Profile,
+    Score,
+    load_profiles,
+    load_trace,
+    replay,
+)
+from nfvpermit.allocation.internal import (
+    DEFAULT_EPSILON,
+    DEFAULT_WAY_PRICE,
+    MAX_POOL_PERCENT,
+    MAX_POOL_WAYS,
+    MAX_VNFS,
+    plot_replay,
+    scaled,
+)
 from nfvpermit.cli._options import Json, Plot, command_app
 from nfvpermit.cli._output import progress, show, show_json, table, warn
 

@@ -5,11 +5,10 @@ from pathlib import Path
 from nfvpermit import HostError
 from nfvpermit.cli._options import Json, OptionalConfig, Root, command_app
 from nfvpermit.cli._output import show, show_json
-from nfvpermit.daemon.config import load_host_settings
-from nfvpermit.daemon.host import Site, take_charge
-from nfvpermit.daemon.scheduler import reset_elements
-from nfvpermit.daemon.settings import Settings
-from nfvpermit.daemon.state import own_folder
+from nfvpermit.host.cpu.enforcer import reset_elements
+from nfvpermit.host.settings import HostSettings, load_host_settings
+from nfvpermit.host.site import Site, take_charge
+from nfvpermit.host.undo import own_folder
 from nfvpermit_drivers.errors import DriverError
 
 app = command_app()
@@ -27,7 +26,7 @@ def reset(config: OptionalConfig = None, root: Root = None, as_json: Json = Fals
       nfvpermit reset --config /etc/nfvpermit/nfvpermit.toml
     """
     site = Site.of(root)
-    settings = load_host_settings(config) if config else Settings()
+    settings = load_host_settings(config) if config else HostSettings()
     state_dir = site.state_dir(settings.state_dir, config.absolute().parent if config else Path())
     assert state_dir is not None
     undone = []

@@ -7,10 +7,10 @@ from typing import Annotated
 import typer
 
 from nfvpermit.cli._options import Config, Host, Root, command_app
-from nfvpermit.daemon.config import load_config
-from nfvpermit.daemon.host import Site
+from nfvpermit.daemon.config.loading import load_config
 from nfvpermit.daemon.logs import configure_logging
 from nfvpermit.daemon.service import Daemon
+from nfvpermit.host.site import Site
 
 app = command_app()
 

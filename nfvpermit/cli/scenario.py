@@ -12,14 +12,19 @@ from nfvpermit._common.schema import KeyPath, Problem, format_path
 from nfvpermit._common.text import check_output
 from nfvpermit.cli._options import Json, command_app
 from nfvpermit.cli._output import progress, show, show_json, table, warn
-from nfvpermit.cli._simulate_options import Compat, ScenarioFile
-from nfvpermit.cli._simulate_report import duration
+from nfvpermit.cli.simulate.options import Compat, ScenarioFile
+from nfvpermit.cli.simulate.report import duration
 from nfvpermit.simulation import Scenario, Sizing, smallest_limits
-from nfvpermit.simulation._format import VERSION
-from nfvpermit.simulation._fragments import chain_fragment, endpoint_fragment, with_value
-from nfvpermit.simulation._load import load_plans, scenario_ids
-from nfvpermit.simulation._perf_stat import read_perf_stat
-from nfvpermit.simulation._traces import read_trace
+from nfvpermit.simulation.internal import (
+    VERSION,
+    chain_fragment,
+    endpoint_fragment,
+    load_plans,
+    read_perf_stat,
+    read_trace,
+    scenario_ids,
+    with_value,
+)
 
 app = command_app(
     """Build and tune scenarios for simulate.

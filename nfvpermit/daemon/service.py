@@ -11,16 +11,16 @@ import msgspec
 import structlog
 
 from nfvpermit._common.errors import HostError, InputError, NfvpermitError
-from nfvpermit.daemon.announcer import Announcer
+from nfvpermit.daemon.api.handlers import operations
 from nfvpermit.daemon.api.server import ApiServer
-from nfvpermit.daemon.config import Config, load_config
-from nfvpermit.daemon.control import Controller
-from nfvpermit.daemon.handlers import operations
-from nfvpermit.daemon.host import Site, take_charge
+from nfvpermit.daemon.config.loading import Config, load_config
+from nfvpermit.daemon.config.settings import Settings
 from nfvpermit.daemon.metrics import MetricsServer
-from nfvpermit.daemon.settings import Settings
-from nfvpermit.daemon.state import own_folder
+from nfvpermit.daemon.report.announcer import Announcer
 from nfvpermit.daemon.status import Status
+from nfvpermit.daemon.tick import Controller
+from nfvpermit.host.site import Site, take_charge
+from nfvpermit.host.undo import own_folder
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.platforms.sd_notify import Notifier
 
@@ -75,9 +75,10 @@ class Daemon:
             try:
                 return await self._reload()
             except (NfvpermitError, DriverError) as error:
-                self._controller.errors["reload"] += 1
+                self._controller.reporter.errors["reload"] += 1
                 log.error(_RELOAD_REFUSED, reason=str(error))
-                self._controller.refused_reload = f"{_RELOAD_REFUSED}: {str(error).splitlines()[0]}"
+                cause = str(error).splitlines()[0]
+                self._controller.reporter.refused_reload = f"{_RELOAD_REFUSED}: {cause}"
                 raise
             finally:
                 self._notifier.ready()
@@ -97,9 +98,9 @@ class Daemon:
         self._controller.configure(config)
         served = operations(self._controller, self._first_status, self.reload)
         self._api = ApiServer(settings.api, config.folder, served)
-        listening = await self._serve(self._api, may_yield=settings.api.endpoint is None)
+        listening = await self._serve(self._api, is_optional=settings.api.endpoint is None)
         metrics = MetricsServer(settings.metrics, lambda: self._controller.status, self._api.counts)
-        await self._serve(metrics, may_yield=True)
+        await self._serve(metrics, is_optional=True)
         log.info(
             "started",
             config=str(config.path),
@@ -110,12 +111,12 @@ class Daemon:
             dry_run=self._site.dry_run,
         )
 
-    async def _serve(self, server: ApiServer | MetricsServer, *, may_yield: bool) -> bool:
-        """Start a server. A dry run beside the real daemon does without one that may yield."""
+    async def _serve(self, server: ApiServer | MetricsServer, *, is_optional: bool) -> bool:
+        """Start a server. In a dry run, carry on if an optional one cannot bind."""
         try:
             await self._resources.enter_async_context(server)
         except HostError as error:
-            if not (may_yield and self._site.dry_run):
+            if not (is_optional and self._site.dry_run):
                 raise
             log.warning("the dry run goes on without a server", reason=str(error))
             return False
@@ -139,7 +140,7 @@ class Daemon:
             self._due += status.interval_s
             if self._due < (now := time.monotonic()):
                 # Start the schedule afresh: a burst of catching up would sample nothing new.
-                controller.counts["late_ticks"] += 1
+                controller.reporter.counts["late_ticks"] += 1
                 self._due = now + status.interval_s
 
     async def _wait_until_due(self) -> bool:
@@ -189,8 +190,8 @@ class Daemon:
         await self._controller.ingress.prime()
         self._due = min(self._due, time.monotonic() + new.settings.interval)
         self._woken.set()
-        self._controller.counts["reloads"] += 1
-        self._controller.refused_reload = None
+        self._controller.reporter.counts["reloads"] += 1
+        self._controller.reporter.refused_reload = None
         before, after = [vnf.name for vnf in old.vnfs], [vnf.name for vnf in new.vnfs]
         changes: dict[str, object] = {
             "policy": new.settings.policy,

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from nfvpermit._common.errors import HostError
 from nfvpermit.allocation import Grant
-from nfvpermit.daemon.experiment import Trial
+from nfvpermit.host.trial import Trial
 from nfvpermit.profiling import workloads
 from nfvpermit.profiling.measure import DEFAULT_TIMEOUT_S, Process, background, measure
 from nfvpermit.profiling.verdict import Round

@@ -9,8 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from nfvpermit._common.errors import HostError, InputError
-from nfvpermit.prediction._inputs import MAX_KPPS, MIN_KPPS
-from nfvpermit.prediction._measurements import THROUGHPUT
+from nfvpermit.prediction.internal import MAX_KPPS, MIN_KPPS, THROUGHPUT
 from nfvpermit.profiling.journal import Readings
 from nfvpermit.profiling.measure import Process, background, check_command, measure
 from nfvpermit.profiling.model_experiment import ModelExperiment

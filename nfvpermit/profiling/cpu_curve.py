@@ -12,11 +12,11 @@ from typing import NamedTuple
 from nfvpermit._common.errors import HostError
 from nfvpermit._common.plots import figure
 from nfvpermit._common.text import printable
-from nfvpermit.chains._curve import CurveFit, fit_curve
-from nfvpermit.daemon.scheduler.custody import Custody, release_all
-from nfvpermit.daemon.scheduler.groups import GROUP_PREFIX
-from nfvpermit.daemon.scheduler.ledger import FILE_NAME, QUOTA_FOLDER
-from nfvpermit.daemon.state import own_folder
+from nfvpermit.chains.internal import CurveFit, fit_curve
+from nfvpermit.host.cpu.cgroup_choice import GROUP_PREFIX
+from nfvpermit.host.cpu.enforcer import CpuEnforcer, release_all
+from nfvpermit.host.cpu.state import FILE_NAME, QUOTA_FOLDER
+from nfvpermit.host.undo import own_folder
 from nfvpermit.profiling.journal import Journal, Readings
 from nfvpermit.profiling.measure import measure
 from nfvpermit_drivers.processes.threads import Selector, ThreadFinder
@@ -54,9 +54,14 @@ class Quota:
     """The CPU quota of a running element. Without one, as in a dry run, it limits nothing."""
 
     def __init__(
-        self, custody: Custody, name: str, root: Path, selector: Selector | None, core: int | None
+        self,
+        enforcer: CpuEnforcer,
+        name: str,
+        root: Path,
+        selector: Selector | None,
+        core: int | None,
     ) -> None:
-        self._custody = custody
+        self._enforcer = enforcer
         self._name = name
         self._selector = selector
         self._finder = ThreadFinder(selector or Selector(), root)
@@ -66,12 +71,12 @@ class Quota:
         """Cap the element at a share of one core, with the weight to get it on a busy host."""
         if self._selector is None:
             return
-        self._custody.hold(self._name, self._selector, self.running(), self._core)
-        controller = self._custody.controller
-        if self._name not in self._custody.held:
+        self._enforcer.hold(self._name, self._selector, self.running(), self._core)
+        controller = self._enforcer.controller
+        if self._name not in self._enforcer.held:
             raise HostError("the element has just ended; start it again")
         controls = controller.weight_for(1.0) | controller.quota_for(share)
-        self._custody.set_controls(self._name, controls)
+        self._enforcer.set_controls(self._name, controls)
 
     def running(self) -> frozenset[int]:
         """The element's processes. Raises HostError if it has none, or if a daemon has them."""
@@ -81,7 +86,7 @@ class Quota:
             raise HostError(
                 "the element is not running; start it, or mend the option that names it"
             )
-        group = self._custody.controller.group_of(min(pids)) or ""
+        group = self._enforcer.controller.group_of(min(pids)) or ""
         if group.startswith(GROUP_PREFIX) and group != GROUP_PREFIX + self._name:
             raise HostError(
                 f"the element is in cgroup {group}, so a daemon or another measurement has it; "
@@ -91,8 +96,8 @@ class Quota:
 
     def periods(self) -> tuple[int, int]:
         """The quota periods in which it has run so far, and those in which it hit the quota."""
-        held = self._custody.held.get(self._name)
-        return self._custody.controller.throttling(held.group) if held else (0, 0)
+        held = self._enforcer.held.get(self._name)
+        return self._enforcer.controller.throttling(held.group) if held else (0, 0)
 
 
 @contextmanager
@@ -105,13 +110,13 @@ def borrowed_quota(
     """
     folder = state_dir and state_dir.resolve() / QUOTA_FOLDER
     with own_folder(folder) if folder else nullcontext():
-        custody = Custody(root, folder and folder / FILE_NAME, dry_run=folder is None)
+        enforcer = CpuEnforcer(root, folder and folder / FILE_NAME, dry_run=folder is None)
         name = f"profile.{zlib.crc32(bytes(folder or root)):08x}"
-        release_all(custody)
+        release_all(enforcer)
         try:
-            yield Quota(custody, name, root, selector, core)
+            yield Quota(enforcer, name, root, selector, core)
         finally:
-            release_all(custody)
+            release_all(enforcer)
 
 
 def measure_points(

@@ -10,8 +10,8 @@ from msgspec import Meta, Struct, field
 from nfvpermit._common.documents import check_version, read_toml
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.schema import KeyPath, Problem, Text, salvage
-from nfvpermit.daemon.selector import Selection
-from nfvpermit.prediction._inputs import (
+from nfvpermit.host.selection import Selection
+from nfvpermit.prediction.internal import (
     ATTRIBUTES,
     DEFAULT_TRAFFIC,
     MAX_ACCELERATORS,

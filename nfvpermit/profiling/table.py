@@ -9,8 +9,8 @@ from itertools import product
 
 from nfvpermit._common.errors import HostError
 from nfvpermit.allocation import Grant, Profile
-from nfvpermit.allocation._profiles import GBPS_PER_MPPS, MAX_TABLE_RATE
-from nfvpermit.daemon.experiment import Trial
+from nfvpermit.allocation.internal import GBPS_PER_MPPS, MAX_TABLE_RATE
+from nfvpermit.host.trial import Trial
 from nfvpermit.profiling.journal import Journal
 from nfvpermit.profiling.measure import measure
 from nfvpermit.profiling.surface import MAX_SHORTFALL

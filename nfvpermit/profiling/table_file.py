@@ -6,7 +6,8 @@ from tempfile import TemporaryDirectory
 from nfvpermit._common.csv_file import read_csv
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.text import check_output, read_text, write_text
-from nfvpermit.allocation._profiles import Profile, load_profiles, save_profiles
+from nfvpermit.allocation import Profile, load_profiles
+from nfvpermit.allocation.internal import save_profiles
 
 _COLUMNS = ("profile", "rate_gbps", "rate_mpps", "llc_ways", "mba_percent", "version")
 

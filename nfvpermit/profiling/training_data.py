@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 from nfvpermit._common.csv_file import write_csv
 from nfvpermit._common.errors import InputError
-from nfvpermit.prediction._inputs import COUNTERS
-from nfvpermit.prediction._measurements import THROUGHPUT, load_column
+from nfvpermit.prediction.internal import COUNTERS, THROUGHPUT, load_column
 from nfvpermit.profiling import sampling
 from nfvpermit.profiling.bench import OWN
 from nfvpermit.profiling.journal import Readings

@@ -81,7 +81,8 @@ def test_for_a_person(cli):
 def test_what_the_solver_prints_stays_out_of_the_json():
     script = """
 import ctypes, sys
-from nfvpermit.cli import app, chain
+from nfvpermit.cli.chain import command as chain
+from nfvpermit.cli import app
 real = chain.place_chains
 def noisy(*arguments, **options):
     ctypes.CDLL(None).printf(b"HighsMipSolverData says hello\\n")

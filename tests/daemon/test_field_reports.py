@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 
 from nfvpermit import InputError
-from nfvpermit.daemon import monitor
-from nfvpermit.daemon.host_files import load_host
+from nfvpermit.daemon.counters import monitor
+from nfvpermit.host.host_files import load_host
 from nfvpermit_drivers.mock import bundled_host, synthetic_host
 from tests.support.hosts import amended
 from tests.support.needs import need, need_root, need_shared

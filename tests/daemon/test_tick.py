@@ -125,7 +125,10 @@ def test_admit_finds_a_domain_with_room_and_changes_nothing(tmp_path):
     with Rig(tmp_path, PAIR + vnf("far", cpus="30")) as rig:
         rig.tick(fw=8, rt=1, far=1)
         rig.writes.clear()
-        admit = rig.controller.planner.admit
+
+        def admit(profile, rate_gbps):
+            return rig.call("admit", profile=profile, rate_gbps=rate_gbps)
+
         assert (admit("router", 2).domain, admit("router", 10).domain) == (0, 1)
         assert not admit("router", 11).fits
         rig.tick()

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from nfvpermit.daemon.host_files import save_host
+from nfvpermit.host.host_files import save_host
 from nfvpermit_drivers.mock import synthetic_host
 from nfvpermit_drivers.pqos.installation import binding_problem
 from tests.support.pqos_rig import pqos_rig

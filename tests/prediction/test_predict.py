@@ -205,7 +205,7 @@ def test_the_stored_format_is_written_as_it_was_read(tmp_path, stored, stored_pa
 
 def test_predicting_imports_nothing_from_the_plan_extra():
     code = (
-        "import sys, nfvpermit.daemon.prediction_ops; from nfvpermit.prediction import *;"
+        "import sys, nfvpermit.daemon.api.predictions; from nfvpermit.prediction import *;"
         "predict(bundled_models()['flowmonitor'], Traffic(1, 1, 1));"
         "assert not {'numpy', 'scipy', 'sklearn', 'matplotlib'} & set(sys.modules)"
     )

@@ -7,7 +7,7 @@ import pytest
 
 from nfvpermit import InputError
 from nfvpermit.client import ApiError
-from nfvpermit.daemon.prediction_ops import Running, prediction_operations
+from nfvpermit.daemon.api.predictions import Running, prediction_operations
 from nfvpermit.prediction import Traffic
 from nfvpermit.prediction._inputs import COUNTERS, MAX_COMPETITORS
 from tests.support.daemon import running_daemon

@@ -13,7 +13,7 @@ import pytest
 
 from nfvpermit._common import endpoints
 from nfvpermit.cli.app import COMMANDS
-from nfvpermit.daemon.config import load_config
+from nfvpermit.daemon.config.loading import load_config
 from tests.support.commands import all_commands
 from tests.support.needs import REPO
 

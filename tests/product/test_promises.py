@@ -12,9 +12,9 @@ from pathlib import Path
 import pytest
 from msgspec import inspect as types
 
-from nfvpermit.daemon.handlers import operations
+from nfvpermit.daemon.api.handlers import operations
+from nfvpermit.daemon.config.settings import Settings
 from nfvpermit.daemon.planner import Admission
-from nfvpermit.daemon.settings import Settings
 from nfvpermit.daemon.status import Event, Status
 from tests.support.commands import all_commands
 from tests.support.needs import REPO

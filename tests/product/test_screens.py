@@ -5,7 +5,7 @@ import io
 from rich.console import Console
 
 from nfvpermit.cli import _output
-from nfvpermit.cli._view import status_view
+from nfvpermit.cli.status.view import status_view
 from tests.support.rig import Rig, vnf
 
 

@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from nfvpermit.cli._simulate_report import duration
+from nfvpermit.cli.simulate.report import duration
 from tests.support.simulation import EXAMPLES, edited_example
 
 MINIMAL, EDGE = EXAMPLES / "minimal.json", EXAMPLES / "edge.json"

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 import msgspec
 import pytest
 
-from nfvpermit.daemon.host_files import load_host
+from nfvpermit.host.host_files import load_host
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.mock import HostDescription, MockHost, synthetic_host
 from tests.support.needs import need_shared

@@ -1,19 +1,23 @@
 """The daemon's real control step on an in-memory mock, one tick at a time."""
 
 import asyncio
+import inspect
 import json
 import re
 from contextlib import closing
 from itertools import combinations
 from pathlib import Path
 
-from nfvpermit.daemon.announcer import Announcer
-from nfvpermit.daemon.config import load_config
-from nfvpermit.daemon.control import Controller
-from nfvpermit.daemon.enforcer import Enforcer
-from nfvpermit.daemon.host import Site
-from nfvpermit.daemon.host_files import load_host
-from nfvpermit.daemon.state import StateStore
+import msgspec
+
+from nfvpermit.daemon.api.handlers import operations
+from nfvpermit.daemon.config.loading import load_config
+from nfvpermit.daemon.report.announcer import Announcer
+from nfvpermit.daemon.tick import Controller
+from nfvpermit.host.cache.enforcer import CacheEnforcer
+from nfvpermit.host.cache.state import open_cache_undo
+from nfvpermit.host.host_files import load_host
+from nfvpermit.host.site import Site
 from nfvpermit_drivers.mock import MockHost, open_mock
 
 
@@ -97,8 +101,8 @@ class Rig:
         """Start, or start again after `kill`."""
         loaded = self._load(config)
         backend = open_mock(self.host)
-        store = StateStore(self.folder, Path("/"), "resctrl")
-        self.enforcer = Enforcer(backend, store, loaded.settings.pool)
+        undo = open_cache_undo(self.folder, Path("/"), "resctrl")
+        self.enforcer = CacheEnforcer(backend, undo, loaded.settings.pool)
         announcer = Announcer(self.events.append)
         self.controller = Controller(loaded, Site(), self.enforcer, None, announcer)
         self.controller.configure(loaded)
@@ -122,9 +126,23 @@ class Rig:
             self.controller.ingress.report(name, rate)
         self.status = self._loop.run_until_complete(self.controller.tick(float("inf")))
         # The daemon outlives an exception, which may be an assertion in `after_write`.
-        failures = [warning for warning in self.status.warnings if "a tick failed" in warning]
+        failures = [warning for warning in self.status.warnings if "the tick failed" in warning]
         assert self.expects_a_bug or not failures, failures
         return {vnf.name: vnf for vnf in self.status.vnfs}
+
+    def call(self, op, **fields):
+        """The result of an API operation, without the socket."""
+
+        async def latest_status():
+            return self.status
+
+        operation = operations(self.controller, latest_status, None)[op]
+        result = operation.handler(msgspec.convert(fields, operation.request))
+        return self._loop.run_until_complete(result) if inspect.isawaitable(result) else result
+
+    def tasks(self, name):
+        """The threads in a VNF's group."""
+        return set(map(int, self.host.read(f"nfvpermit-{name}/tasks").split()))
 
     def schemata(self, name=None):
         """A VNF's values, or the default group's."""

@@ -8,6 +8,7 @@ from nfvpermit_drivers.cpu_lists import format_cpu_list
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.file_access import RealFiles
 from nfvpermit_drivers.mock.description import HOST_FORMAT, HostDescription
+from nfvpermit_drivers.mock.host import MockHost
 from nfvpermit_drivers.resctrl.discovery import parse_group, topology_of
 from nfvpermit_drivers.resctrl.mount import Mount
 from nfvpermit_drivers.resctrl.schemata import settings_of
@@ -29,13 +30,15 @@ def describe_host(root: Path = Path("/")) -> HostDescription:
     ids = settings_of(parse_group(mount, "schemata", files.get("schemata", ""))).keys()
     domains = topology.domains(ids) if ids else next(topology.groupings(), None)
     try:
-        return HostDescription(
+        description = HostDescription(
             version=HOST_FORMAT,
             mount_options=mount.options,
             files=files,
             l3_cpus={str(d): format_cpu_list(c) for d, c in domains.items()} if domains else None,
             l3_bytes=topology.l3_bytes(),
         )
+        MockHost(description)
+        return description
     except ValueError as error:
         raise DriverError(f"the mock cannot copy {mount.shown('')}: {error}") from None
 

@@ -4,15 +4,12 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from nfvpermit_drivers.mock.hardware import Hardware
-from nfvpermit_drivers.mock.kernel import Kernel
-
 HOST_FORMAT = 1
 MAX_HOST_FILES = 20_000
 
 
 class HostDescription(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """A host for the mock to be. Raises ValueError, naming the entry, if it contradicts itself."""
+    """A host for the mock to be. `MockHost` finds out whether it contradicts itself."""
 
     version: Annotated[int, Meta(ge=1)] | None = None
     note: str = ""
@@ -22,6 +19,3 @@ class HostDescription(Struct, frozen=True, kw_only=True, omit_defaults=True):
     l3_bytes: Annotated[int, Meta(ge=1, le=2**40)] | None = None
     smt_siblings: str | None = None
     mb_max: Annotated[int, Meta(ge=1, lt=2**32)] | None = None
-
-    def __post_init__(self) -> None:
-        Kernel(Hardware(self)).load(self.files)

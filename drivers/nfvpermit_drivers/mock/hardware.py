@@ -1,16 +1,13 @@
 """What never changes on a mock host: its resources, CPUs and monitors."""
 
 import re
-from typing import TYPE_CHECKING
 
 from nfvpermit_drivers.cpu_lists import MAX_CPUS, format_cpu_list, parse_cpu_list
+from nfvpermit_drivers.mock.description import HostDescription
 from nfvpermit_drivers.mock.entries import bad_entry, check_paths, group_cpus, group_names, number
 from nfvpermit_drivers.mock.resources import Cache, Resource, read_bandwidth, read_cache
 from nfvpermit_drivers.resctrl.monitoring import COUNTERS
 from nfvpermit_drivers.resctrl.schemata import Values, is_cache, parse_schemata
-
-if TYPE_CHECKING:
-    from nfvpermit_drivers.mock.description import HostDescription
 
 MAX_DOMAINS = 1024
 MAX_CLOSIDS = 65536
@@ -21,7 +18,7 @@ _USUAL_WAY_BYTES = {"L2": 128 * 1024, "L3": 2560 * 1024}
 class Hardware:
     """A host description, understood. Raises ValueError where it cannot be."""
 
-    def __init__(self, description: "HostDescription") -> None:
+    def __init__(self, description: HostDescription) -> None:
         self._description = description
         self.files = description.files
         self.mount_options = description.mount_options

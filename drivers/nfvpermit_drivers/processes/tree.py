@@ -4,11 +4,11 @@
 # ruff: noqa: PTH110, PTH208
 
 import os
-import time
 from pathlib import Path
 from typing import NamedTuple
 
 from nfvpermit_drivers.file_access import read_file
+from nfvpermit_drivers.processes.identity import identify
 
 # Some file systems round a file's time down by this much.
 _PIDFILE_SLACK_S = 2.0
@@ -106,8 +106,8 @@ class Pidfile:
             return None
         if self._trusted and self._trusted[0] == entry:  # whatever the wall clock has done since
             return process if process == self._trusted[1] else None
-        booted = time.time() - time.clock_gettime(time.CLOCK_BOOTTIME)
-        if booted + process.start_ticks / os.sysconf("SC_CLK_TCK") > entry[1] + _PIDFILE_SLACK_S:
+        identity = identify(process.pid)
+        if identity is None or identity.started > entry[1] + _PIDFILE_SLACK_S:
             return None
         self._trusted = entry, process
         return process

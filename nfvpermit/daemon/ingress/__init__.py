@@ -1,7 +1,15 @@
 """The first step of a tick: how much traffic is each VNF being offered?"""
 
 from nfvpermit.daemon.ingress.meter import Rate
-from nfvpermit.daemon.ingress.sampler import IngressSampler, host_problems
+from nfvpermit.daemon.ingress.sampler import IngressSampler, host_problems, load_traces
 from nfvpermit.daemon.ingress.settings import IngressSettings
+from nfvpermit.daemon.ingress.validation import ingress_problems
 
-__all__ = ["IngressSampler", "IngressSettings", "Rate", "host_problems"]
+__all__ = [
+    "IngressSampler",
+    "IngressSettings",
+    "Rate",
+    "host_problems",
+    "ingress_problems",
+    "load_traces",
+]

@@ -36,13 +36,13 @@ class Reading(NamedTuple):
     answered_s: float
 
     @property
-    def blur_s(self) -> float:
+    def timing_error_s(self) -> float:
         """How far that moment may be from the middle."""
         return (self.answered_s - self.asked_s) / 2
 
     def since(self, earlier: "Reading") -> float:
         """Seconds from an earlier reading to this one."""
-        return self.asked_s + self.blur_s - earlier.asked_s - earlier.blur_s
+        return self.asked_s + self.timing_error_s - earlier.asked_s - earlier.timing_error_s
 
 
 class Meter:
@@ -73,7 +73,9 @@ class Meter:
         elif new.packets < old.packets or new.octets < old.octets or new.missed < old.missed:
             self._start_over(reading, "the counters went back; a rate needs a second reading")
         elif self._is_too_soon(reading, latest):
-            if reading.blur_s < latest.blur_s / 2:  # a sharper start for the next span
+            if (
+                reading.timing_error_s < latest.timing_error_s / 2
+            ):  # a sharper start for the next span
                 self._readings = reading, reading
         elif new == old:
             self._readings = changed, reading
@@ -92,7 +94,7 @@ class Meter:
         return reading.since(latest) < max(
             _SHORTEST_SPAN_S,
             min(self._last_span_s / 4, _ALWAYS_LONG_ENOUGH_S),
-            (reading.blur_s + latest.blur_s) / _MAX_TIMING_ERROR,
+            (reading.timing_error_s + latest.timing_error_s) / _MAX_TIMING_ERROR,
         )
 
     def _measure(self, reading: Reading, changed: Reading, latest: Reading) -> None:

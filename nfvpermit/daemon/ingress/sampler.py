@@ -3,33 +3,17 @@
 import asyncio
 import time
 from array import array
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from nfvpermit._common.errors import InputError, quoted, suggestion
-from nfvpermit.allocation._traces import load_trace
-from nfvpermit.daemon.ingress.meter import MAX_RATE_GBPS, Meter, Rate
-from nfvpermit.daemon.ingress.settings import (
-    DEFAULT_FRAME_OVERHEAD,
-    DEFAULT_STALE_AFTER_S,
-    IngressSettings,
-)
-from nfvpermit.daemon.ingress.sources import (
-    Clock,
-    DpdkSource,
-    InterfaceSource,
-    PushSource,
-    Source,
-    TraceSource,
-)
+from nfvpermit.allocation import load_trace
+from nfvpermit.daemon.ingress.kinds import Connection, Context, open_source
+from nfvpermit.daemon.ingress.meter import MAX_RATE_GBPS, Rate
+from nfvpermit.daemon.ingress.settings import IngressSettings
+from nfvpermit.daemon.ingress.sources import Clock, PushSource, Source, TraceSource
 from nfvpermit_drivers.errors import DriverError
-from nfvpermit_drivers.network.dpdk import Telemetry
-
-if TYPE_CHECKING:
-    from nfvpermit_drivers.network.netlink import Interfaces
 
 # How long a tick waits for all DPDK applications together. A later answer serves the next tick.
 MAX_DPDK_WAIT_S = 0.004
@@ -43,8 +27,8 @@ class IngressSampler:
         self._settings: dict[str, tuple[IngressSettings, Path]] = {}
         self._sources: dict[str, Source] = {}
         self._unread: list[Source] = []
-        self._namespaces: dict[str | None, Interfaces] = {}
-        self._applications: dict[Path, Telemetry] = {}
+        self._connections: dict[Hashable, Connection] = {}
+        self._used_by: dict[str, set[Hashable]] = {}
 
     def configure(self, sources: Mapping[str, IngressSettings], folder: Path) -> None:
         """Follow these sources from now on. Those that are unchanged go on where they were.
@@ -53,29 +37,28 @@ class IngressSampler:
         """
         traces = load_traces(sources, folder)
         wanted = {vnf: (settings, folder) for vnf, settings in sources.items()}
-        kept = {
-            vnf: s for vnf, s in self._sources.items() if wanted.get(vnf) == self._settings[vnf]
-        }
-        for vnf, source in self._sources.items():
-            if vnf not in kept and isinstance(source, DpdkSource):
-                source.cancel()
-            if vnf in kept and isinstance(source, TraceSource):
+        for vnf in [vnf for vnf in self._sources if wanted.get(vnf) != self._settings[vnf]]:
+            self._sources.pop(vnf).close()
+            del self._used_by[vnf]
+        kept, self._sources, self._settings, self._unread = self._sources, {}, wanted, []
+        for vnf, settings in sources.items():
+            if (source := kept.get(vnf)) is None:
+                context = Context(folder, self._clock, self._connections, traces.get(vnf, ()))
+                source = open_source(settings, context)
+                self._used_by[vnf] = context.used
+                self._unread.append(source)
+            elif isinstance(source, TraceSource):
                 source.rates_gbps = traces[vnf]  # the file may have been edited
-        self._settings = wanted
-        self._sources = {
-            vnf: kept.get(vnf) or self._new_source(settings, folder, traces.get(vnf, ()))
-            for vnf, settings in sources.items()
-        }
-        self._unread = [source for vnf, source in self._sources.items() if vnf not in kept]
-        self._close_unused()
+            self._sources[vnf] = source
+        for key in self._connections.keys() - set().union(*self._used_by.values()):
+            self._connections.pop(key).close()
 
     async def prime(self) -> None:
         """Take the first reading of new counters, so that the next tick has a rate."""
         unread, self._unread = self._unread, []
         await _ask_applications(unread)
         for source in unread:
-            if isinstance(source, InterfaceSource):
-                source.sample()
+            source.prime()
 
     async def sample(self) -> dict[str, Rate]:
         """Each VNF's rate for this tick."""
@@ -99,55 +82,25 @@ class IngressSampler:
         """Let go of every socket."""
         self.configure({}, Path())
 
-    def _new_source(self, given: IngressSettings, folder: Path, trace: Sequence[float]) -> Source:
-        if given.trace:
-            return TraceSource(trace, bool(given.repeat))
-        overhead = DEFAULT_FRAME_OVERHEAD if given.frame_overhead is None else given.frame_overhead
-        meter = Meter(overhead)
-        if given.interface:
-            namespace = self._namespaces.setdefault(given.netns, _interfaces(given.netns))
-            direction = given.direction or "rx"
-            return InterfaceSource(namespace, given.interface, direction, meter, self._clock)
-        if given.dpdk:
-            path = folder / given.dpdk
-            telemetry = self._applications.setdefault(path, Telemetry(path))
-            return DpdkSource(telemetry, given.port or 0, meter, self._clock)
-        return PushSource(given.stale_after or DEFAULT_STALE_AFTER_S, self._clock)
-
-    def _close_unused(self) -> None:
-        in_use = self._settings.values()
-        for netns in self._namespaces.keys() - {s.netns for s, _ in in_use if s.interface}:
-            self._namespaces.pop(netns).close()
-        for path in self._applications.keys() - {base / s.dpdk for s, base in in_use if s.dpdk}:
-            self._applications.pop(path).close()
-
 
 def host_problems(settings: IngressSettings, folder: Path) -> list[str]:
     """Why this source cannot be read on this host now, with the remedy. May take two seconds."""
+    context = Context(folder, time.monotonic, {})
     try:
-        if settings.interface:
-            with closing(_interfaces(settings.netns)) as namespace:
-                namespace.read(settings.interface)
-        elif settings.dpdk:
-            # In a thread, since the caller may have an event loop of its own.
-            with closing(Telemetry(folder / settings.dpdk)) as app, ThreadPoolExecutor(1) as pool:
-                pool.submit(asyncio.run, app.read(settings.port or 0)).result()
+        # In a thread, since the caller may have an event loop of its own.
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(asyncio.run, open_source(settings, context).probe()).result()
     except DriverError as error:
         return [str(error)]
+    finally:
+        for connection in context.connections.values():
+            connection.close()
     return []
 
 
 async def _ask_applications(sources: Iterable[Source]) -> None:
-    questions = [task for s in sources if isinstance(s, DpdkSource) and (task := s.ask())]
-    if questions:
+    if questions := [task for source in sources if (task := source.ask())]:
         await asyncio.wait(questions, timeout=MAX_DPDK_WAIT_S)
-
-
-def _interfaces(netns: str | None) -> "Interfaces":
-    # pyroute2 takes 12 MiB, which a daemon that watches no interface is spared.
-    from nfvpermit_drivers.network.netlink import Interfaces
-
-    return Interfaces(netns)
 
 
 def load_traces(sources: Mapping[str, IngressSettings], folder: Path) -> dict[str, Sequence[float]]:

@@ -1,39 +1,61 @@
-"""The four kinds of source. Each gives its VNF's rate once a tick, without waiting."""
+"""The sources of rates. Each gives its VNF's rate once a tick, without waiting."""
 
 import asyncio
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Sequence
 
 from nfvpermit.daemon.ingress.meter import Meter, Rate, Reading, unknown
 from nfvpermit_drivers.errors import DriverError
-from nfvpermit_drivers.network.dpdk import Telemetry
-
-if TYPE_CHECKING:
-    from nfvpermit_drivers.network.netlink import Direction, Interfaces
+from nfvpermit_drivers.network.port_counters import PortCounters
 
 Clock = Callable[[], float]
 
-# A DPDK port's last rate stands for this long while its next answer is awaited.
+# A remote port's last rate stands for this long while its next answer is awaited.
 MAX_SILENCE_S = 0.25
 
 
-class InterfaceSource:
-    """A kernel interface."""
+class Source(ABC):
+    """What the sampler needs of every kind of ingress."""
 
-    def __init__(
-        self, namespace: "Interfaces", name: str, direction: "Direction", meter: Meter, clock: Clock
-    ) -> None:
-        self.namespace = namespace
-        self._name = name
-        self._direction: Direction = direction
+    @abstractmethod
+    def sample(self) -> Rate:
+        """The rate for this tick."""
+
+    def ask(self) -> asyncio.Task[None] | None:
+        """Start a reading that takes a while. The sampler waits briefly for the task."""
+        return None
+
+    def prime(self) -> None:
+        """Take a first reading, so that the next `sample` has a rate."""
+        return
+
+    async def probe(self) -> None:
+        """Read once, for `check`. Raises DriverError, with the remedy, if that fails."""
+        return
+
+    def close(self) -> None:
+        """Give up any reading in progress."""
+        return
+
+
+class LocalPort(Source):
+    """Running totals that the kernel gives at once."""
+
+    def __init__(self, read: Callable[[], PortCounters], meter: Meter, clock: Clock) -> None:
+        self._read = read
         self._meter = meter
         self._clock = clock
 
+    def prime(self) -> None:
+        self.sample()
+
+    async def probe(self) -> None:
+        self._read()
+
     def sample(self) -> Rate:
-        """Read the counters, and give the rate since the last reading."""
         asked_s = self._clock()
         try:
-            counters = self.namespace.read(self._name, self._direction)
+            counters = self._read()
         except DriverError as error:
             self._meter.fail(str(error))
         else:
@@ -41,50 +63,53 @@ class InterfaceSource:
         return self._meter.rate
 
 
-class DpdkSource:
-    """A DPDK port. Its application may be slow to answer, so it is asked in the background."""
+class RemotePort(Source):
+    """Running totals from another program. It may be slow, so it is asked in the background."""
 
-    def __init__(self, telemetry: Telemetry, port: int, meter: Meter, clock: Clock) -> None:
-        self.telemetry = telemetry
-        self._port = port
+    def __init__(
+        self, read: Callable[[], Awaitable[PortCounters]], meter: Meter, clock: Clock, silence: str
+    ) -> None:
+        """`silence` is the problem to report while no answer comes."""
+        self._read = read
         self._meter = meter
         self._clock = clock
+        self._silence = silence
         self._question: asyncio.Task[None] | None = None
         self._asked_s = 0.0
 
     def ask(self) -> asyncio.Task[None] | None:
-        """Start a reading, unless the last one is still unanswered."""
         if self._is_waiting():
             return None
         self._asked_s = self._clock()
-        self._question = asyncio.create_task(self._read())
+        self._question = asyncio.create_task(self._take_reading())
         return self._question
 
     def sample(self) -> Rate:
-        """The rate up to the latest answer."""
         overdue = self._is_waiting() and self._clock() - self._asked_s > MAX_SILENCE_S
         if overdue and self._meter.rate.problem is None:
-            self._meter.fail("the DPDK application has stopped answering on its telemetry socket")
+            self._meter.fail(self._silence)
         return self._meter.rate
 
-    def cancel(self) -> None:
-        """Give up the reading in progress."""
+    async def probe(self) -> None:
+        await self._read()
+
+    def close(self) -> None:
         if self._question is not None and self._is_waiting():
             self._question.cancel()
 
     def _is_waiting(self) -> bool:
         return self._question is not None and not self._question.done()
 
-    async def _read(self) -> None:
+    async def _take_reading(self) -> None:
         try:
-            counters = await self.telemetry.read(self._port)
+            counters = await self._read()
         except DriverError as error:
             self._meter.fail(str(error))
         else:
             self._meter.add(Reading(counters, self._asked_s, self._clock()))
 
 
-class TraceSource:
+class TraceSource(Source):
     """A column of a trace. Past its end the last row stands, unless it is to repeat."""
 
     def __init__(self, rates_gbps: Sequence[float], repeat: bool) -> None:
@@ -100,7 +125,7 @@ class TraceSource:
         return Rate(self.rates_gbps[row])
 
 
-class PushSource:
+class PushSource(Source):
     """Rates that arrive through the API."""
 
     def __init__(self, stale_after_s: float, clock: Clock) -> None:
@@ -120,6 +145,3 @@ class PushSource:
         if self._clock() - self._reported_s > self._stale_after_s:
             return unknown(f"no rate has been reported for over {self._stale_after_s:g} s")
         return Rate(self._rate_gbps)
-
-
-Source = InterfaceSource | DpdkSource | TraceSource | PushSource

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from nfvpermit.chains._shares import Demand, infer_demand
+from nfvpermit.chains.internal import Demand, infer_demand
 from nfvpermit.daemon.scheduler.settings import ElementSettings
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.network.socket_queues import SocketTables

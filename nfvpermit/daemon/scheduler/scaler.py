@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from nfvpermit._common.errors import HostError
-from nfvpermit.chains._relief import Layout, Push, push_aside, tightest_core
-from nfvpermit.daemon.scheduler.custody import Custody
+from nfvpermit.chains.internal import Layout, Push, push_aside, tightest_core
 from nfvpermit.daemon.scheduler.element import Element
 from nfvpermit.daemon.scheduler.scale_out import ScaleOutCommands
 from nfvpermit.daemon.scheduler.settings import SchedulerSettings
+from nfvpermit.host.cpu.enforcer import CpuEnforcer
 from nfvpermit_drivers.errors import DriverError
 
 Announce = Callable[[str, str, str, dict[str, Any]], None]
@@ -21,11 +21,11 @@ _LEAST_RELIEF = 0.05
 class Scaler:
     """Times each core's overload and cool-down, and acts when both have run out."""
 
-    def __init__(self, custody: Custody, announce: Announce, *, dry_run: bool) -> None:
+    def __init__(self, enforcer: CpuEnforcer, announce: Announce, *, dry_run: bool) -> None:
         self.settings = SchedulerSettings()
         self.folder = Path()
         self.commands = ScaleOutCommands(dry_run=dry_run)
-        self._custody = custody
+        self._enforcer = enforcer
         self._announce = announce
         self._overloaded_since: dict[int, float] = {}
         self._acted_at: dict[int, float] = {}
@@ -79,13 +79,13 @@ class Scaler:
         moved: list[str] = []
         try:
             for name, core in pushes:
-                if name not in self._custody.held:
+                if name not in self._enforcer.held:
                     raise HostError(f"{name} cannot be moved: {elements[name].problem}")
-                self._custody.move(name, core)
+                self._enforcer.move(name, core)
                 moved.append(name)
         except (DriverError, HostError):
             for name in moved:
-                self._custody.move(name, hottest.core)
+                self._enforcer.move(name, hottest.core)
             raise
         for name, core in pushes:
             elements[name].core = core

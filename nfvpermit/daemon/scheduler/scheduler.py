@@ -9,16 +9,16 @@ import structlog
 from msgspec import Meta, Struct
 
 from nfvpermit._common.errors import HostError, InputError, quoted, suggestion
-from nfvpermit.chains._shares import Demand, fair_shares
+from nfvpermit.chains.internal import Demand, fair_shares
 from nfvpermit.daemon.api.operations import Operation
-from nfvpermit.daemon.scheduler.custody import Custody
 from nfvpermit.daemon.scheduler.element import Element
-from nfvpermit.daemon.scheduler.groups import rivalry_problem
-from nfvpermit.daemon.scheduler.ledger import FILE_NAME
 from nfvpermit.daemon.scheduler.meter import Meter, Reading
 from nfvpermit.daemon.scheduler.scaler import Announce, Scaler
 from nfvpermit.daemon.scheduler.settings import ElementSettings, SchedulerSettings
 from nfvpermit.daemon.status import ElementStatus
+from nfvpermit.host.cpu.cgroup_choice import rivalry_problem
+from nfvpermit.host.cpu.enforcer import CpuEnforcer
+from nfvpermit.host.cpu.state import FILE_NAME
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.network.socket_queues import SocketTables
 from nfvpermit_drivers.processes.threads import ThreadFinder
@@ -44,16 +44,16 @@ class BacklogRequest(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class ElementScheduler:
-    """Shares cores between chain elements. `errors` counts what failed or vanished."""
+    """Shares cores between chain elements."""
 
     def __init__(
         self, *, root: Path, state_dir: Path | None, dry_run: bool, announce: Announce
     ) -> None:
-        self.errors = 0
+        self._errors = 0
         self._root = root
         state_file = None if state_dir is None or dry_run else state_dir / FILE_NAME
-        self._custody = Custody(root, state_file, dry_run=dry_run)
-        self._scaler = Scaler(self._custody, announce, dry_run=dry_run)
+        self._enforcer = CpuEnforcer(root, state_file, dry_run=dry_run)
+        self._scaler = Scaler(self._enforcer, announce, dry_run=dry_run)
         self._settings = SchedulerSettings()
         self._elements: dict[str, Element] = {}
         self._sampled_at: float | None = None
@@ -65,17 +65,22 @@ class ElementScheduler:
         self._elements = {each.name: self._element(each, folder) for each in settings.element}
         self._sampled_at = None
         chosen = {name: repr(element.selector) for name, element in self._elements.items()}
-        held = self._custody.held
+        held = self._enforcer.held
         self._release(name for name in held if held[name].selection != chosen.get(name))
 
     def tick(self, now: float) -> list[ElementStatus]:
         """One scheduling period, unless the last was less than `min_period` ago."""
-        self.errors += self._scaler.commands.poll(now)
+        self._errors += self._scaler.commands.poll(now)
         period = self._settings.min_period * (1 - _JITTER)
         if self._sampled_at is None or now - self._sampled_at >= period:
             self._sampled_at = now
             self._schedule(now)
         return [element.status() for element in self._elements.values()]
+
+    def take_errors(self) -> int:
+        """How many things have failed or vanished since the last call."""
+        errors, self._errors = self._errors, 0
+        return errors
 
     def operations(self) -> dict[str, Operation]:
         """What the API serves for us."""
@@ -85,7 +90,7 @@ class ElementScheduler:
         """Stop. Without `restore`, the elements stay as they are for a later daemon or reset."""
         self._scaler.commands.close()
         if restore:
-            self._release(self._custody.held)
+            self._release(self._enforcer.held)
 
     def _element(self, settings: ElementSettings, folder: Path) -> Element:
         """What is known of an element outlasts a reload, as far as it is still true."""
@@ -106,36 +111,36 @@ class ElementScheduler:
         self._scaler.step(now, self._elements)
         sharing = defaultdict(list)
         for element in self._elements.values():
-            if element.running and element.name in self._custody.held:
+            if element.running and element.name in self._enforcer.held:
                 sharing[element.core].append(element)
         for elements in sharing.values():
             self._share(elements)
         for name, element in self._elements.items():
-            self.errors += bool(element.problem)
+            self._errors += bool(element.problem)
             if element.problem and element.problem != earlier[name]:
                 log.warning(element.problem, element=name)
 
     def _sample(self, element: Element, now: float, sockets: SocketTables) -> None:
         pids = element.finder.processes()
         if element.running and not pids:
-            self.errors += 1
+            self._errors += 1
             log.warning("element is no longer running", element=element.name)
         element.running, element.problem = bool(pids), ""
         if pids:
             try:
-                self._custody.hold(element.name, element.selector, pids, element.settings.core)
+                self._enforcer.hold(element.name, element.selector, pids, element.settings.core)
             except (DriverError, HostError) as error:
                 element.problem = str(error)
         else:
             element.share = 0.0
         reading = element.meter.sample(now, pids, sockets) if pids else Reading()
         element.observe(now, reading, self._settings)
-        held = self._custody.held.get(element.name)
+        held = self._enforcer.held.get(element.name)
         element.core = element.settings.core if not held or held.core is None else held.core
 
     def _share(self, elements: list[Element]) -> None:
         """Divide one core, and have the kernel hold to it."""
-        groups = {element.name: self._custody.held[element.name].group for element in elements}
+        groups = {element.name: self._enforcer.held[element.name].group for element in elements}
         rivalry = rivalry_problem(groups)
         for element, share in zip(elements, self._shares(elements), strict=True):
             element.share = 0.0 if rivalry else share
@@ -143,7 +148,9 @@ class ElementScheduler:
             if element.problem:
                 continue
             try:
-                self._custody.set_controls(element.name, self._custody.controller.weight_for(share))
+                self._enforcer.set_controls(
+                    element.name, self._enforcer.controller.weight_for(share)
+                )
             except (DriverError, HostError) as error:
                 element.problem = str(error)
 
@@ -160,9 +167,9 @@ class ElementScheduler:
     def _release(self, names: Iterable[str]) -> None:
         for name in list(names):
             try:
-                log.info(self._custody.release(name))
+                log.info(self._enforcer.release(name))
             except (DriverError, HostError) as error:
-                self.errors += 1
+                self._errors += 1
                 log.error(f"{error}; nfvpermit reset tries again", element=name)
 
     def _take_backlog(self, request: BacklogRequest) -> dict[str, object]:

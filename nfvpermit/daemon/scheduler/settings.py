@@ -9,9 +9,16 @@ from msgspec import Meta, Struct
 
 from nfvpermit._common.errors import quoted, suggestion
 from nfvpermit._common.schema import Problem
-from nfvpermit.chains._curve import Base, CpuCurve
-from nfvpermit.chains._paths import MAX_CHAINS, ElementPath, Name, chain_problems, repeated_names
-from nfvpermit.daemon.selector import Selection
+from nfvpermit.chains import CpuCurve
+from nfvpermit.chains.internal import (
+    MAX_CHAINS,
+    Base,
+    ElementPath,
+    Name,
+    chain_problems,
+    repeated_names,
+)
+from nfvpermit.host.selection import Selection
 from nfvpermit_drivers.cpu_lists import MAX_CPUS
 
 MAX_SCHEDULED_ELEMENTS = 512

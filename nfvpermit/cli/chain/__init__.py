@@ -1,0 +1,5 @@
+"""`nfvpermit chain`."""
+
+from nfvpermit.cli.chain.command import app
+
+__all__ = ["app"]

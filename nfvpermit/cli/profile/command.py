@@ -1,0 +1,18 @@
+"""`nfvpermit profile`: the experiments that measure a function."""
+
+from nfvpermit.cli._options import command_app
+from nfvpermit.cli.profile.cpu import cpu
+from nfvpermit.cli.profile.model import model
+from nfvpermit.cli.profile.table import table
+
+app = command_app(
+    """Measure a profile table, training data or a CPU curve.
+
+    \b
+    Example:
+      nfvpermit profile model configs/profiling/flow-table.toml --simulate --out simulated
+    """
+)
+app.command()(table)
+app.command()(model)
+app.command()(cpu)

@@ -1,0 +1,82 @@
+"""`nfvpermit simulate`: the latency of the scenarios in a PerfSim file."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nfvpermit._common.documents import read_json
+from nfvpermit._common.plots import check_plot_path
+from nfvpermit._common.text import check_output
+from nfvpermit.cli._options import Json, Plot, command_app
+from nfvpermit.cli._output import show, show_json, warn
+from nfvpermit.cli.simulate import report
+from nfvpermit.cli.simulate.options import Compat, ScenarioFile
+from nfvpermit.cli.simulate.plot import draw
+from nfvpermit.cli.simulate.runs import run_all
+from nfvpermit.simulation.internal import load_plans, parse_sweep, swept_plans
+
+app = command_app()
+
+
+@app.command()
+def simulate(
+    file: ScenarioFile,
+    scenario: Annotated[
+        list[str] | None,
+        typer.Option("--scenario", metavar="ID", help="Run only this scenario; may be repeated."),
+    ] = None,
+    sweep: Annotated[
+        str | None,
+        typer.Option(
+            "--sweep",
+            metavar="KEY=VALUES",
+            help="Run once for each value, given as A,B,C or FROM:TO:STEP. KEY is the end of a "
+            "JSON path in the file.",
+        ),
+    ] = None,
+    compat: Compat = False,
+    csv: Annotated[
+        Path | None, typer.Option("--csv", metavar="FILE", help="Write a row for each request.")
+    ] = None,
+    summary_csv: Annotated[
+        Path | None,
+        typer.Option("--summary-csv", metavar="FILE", help="Write a row for each run and chain."),
+    ] = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Simulate a deployment's latency from a PerfSim scenario file.
+
+    Several scenarios, or the values of a sweep, run on all cores and are shown side by side.
+
+    \b
+    Example:
+      nfvpermit simulate configs/simulation/minimal.json
+      nfvpermit simulate configs/simulation/edge.json --scenario base --sweep ids.cpu_limits=600,900
+    """
+    if plot:
+        check_plot_path(plot)
+    for path in filter(None, (csv, summary_csv)):
+        check_output(path, inputs=[file])
+    data = read_json(file)
+    if sweep is None:
+        loaded = load_plans(data, str(file), scenario)
+    else:
+        loaded = swept_plans(data, str(file), scenario, parse_sweep(sweep))
+    for note in loaded.notes:
+        warn(note)
+    results = run_all(loaded.plans, compat=compat)
+    if csv:
+        report.write_requests(csv, results)
+    if summary_csv:
+        report.write_summary(summary_csv, results)
+    if plot:
+        draw(plot, results)
+    if as_json:
+        show_json({"scenarios": results})
+    else:
+        show(*report.tables(results))
+    for name, result in results.items():
+        for warning in result.warnings:
+            warn(f"scenario {name}: {warning}")

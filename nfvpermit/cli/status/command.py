@@ -1,0 +1,117 @@
+"""`nfvpermit status`: what each VNF holds and why, on one daemon or a fleet."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Annotated, Any
+
+import msgspec
+import typer
+from rich.console import Group, RenderableType
+from rich.text import Text
+
+from nfvpermit import HostError, InputError
+from nfvpermit._common.text import printable
+from nfvpermit.cli._connect import connect, endpoint_in
+from nfvpermit.cli._options import (
+    DaemonConfig,
+    Endpoints,
+    Json,
+    Key,
+    ServerKey,
+    Timeout,
+    command_app,
+)
+from nfvpermit.cli._output import console, live, show, show_json
+from nfvpermit.cli.status.view import status_view
+from nfvpermit.daemon.status import Status
+
+MAX_PARALLEL_QUESTIONS = 32
+_REFRESH_S = 0.5
+Answers = dict[str | None, dict[str, Any] | HostError]  # by endpoint
+
+app = command_app()
+
+
+@app.command()
+def status(
+    endpoints: Endpoints = None,
+    config: DaemonConfig = None,
+    watch: Annotated[bool, typer.Option("--watch", help="Keep drawing until Ctrl-C.")] = False,
+    key: Key = None,
+    server_key: ServerKey = None,
+    timeout: Timeout = 3.0,
+    as_json: Json = False,
+) -> None:
+    """Show what each VNF holds and why, with a map of each L3 domain's ways.
+
+    In the map a letter is a VNF's way, a dot best effort's, and io a best-effort way that
+    devices fill too. With several endpoints, the exit status is 1 if any does not answer.
+
+    \b
+    Example:
+      nfvpermit status --watch
+    """
+    if watch and as_json:
+        raise InputError("--json prints one object, so it cannot --watch; drop one of the two")
+
+    daemons = [*(endpoints or []), *([endpoint_in(config)] if config else [])] or [None]
+
+    def ask(endpoint: str | None) -> dict[str, Any] | HostError:
+        try:
+            with connect(endpoint, key, server_key, timeout) as client:
+                return client.status()
+        except HostError as error:
+            return error
+
+    def ask_all() -> Answers:
+        with ThreadPoolExecutor(MAX_PARALLEL_QUESTIONS) as pool:
+            return dict(zip(daemons, pool.map(ask, daemons), strict=True))
+
+    if watch:
+        _watch(ask_all)
+    else:
+        _print_once(ask_all(), as_json)
+
+
+def _print_once(answers: Answers, as_json: bool) -> None:
+    failures = [str(answer) for answer in answers.values() if isinstance(answer, HostError)]
+    results = {e: answer for e, answer in answers.items() if not isinstance(answer, HostError)}
+    if as_json and len(answers) > 1:
+        errors = {e: str(answer) for e, answer in answers.items() if e not in results}
+        show_json({"daemons": results, "errors": errors})
+    elif as_json and results:
+        show_json(*results.values())
+    elif results:
+        show(_view(dict(results)))
+    if failures:
+        raise HostError("\n".join(failures))
+
+
+def _watch(ask_all: Callable[[], Answers]) -> None:
+    with suppress(KeyboardInterrupt), live() as draw:
+        while True:
+            answers, screen = ask_all(), console()
+            too_tall = (
+                screen.is_terminal and len(screen.render_lines(_view(answers))) > screen.height
+            )
+            draw(_view(answers, brief=too_tall))
+            time.sleep(_REFRESH_S)
+
+
+def _view(answers: Answers, *, brief: bool = False) -> RenderableType:
+    views = [
+        Text(printable(str(answer)), style="bold red")
+        if isinstance(answer, HostError)
+        else status_view(_typed(answer), endpoint or "nfvpermit", brief=brief)
+        for endpoint, answer in answers.items()
+    ]
+    return Group(*[part for view in views for part in ("", view)][1:])
+
+
+def _typed(answer: dict[str, Any]) -> Status:
+    try:
+        return msgspec.convert(answer, Status)
+    except msgspec.ValidationError as error:
+        raise HostError(f"the reply is no nfvpermit status ({error}); check --endpoint") from None

@@ -1,0 +1,75 @@
+"""The API's operations, joined to the running daemon."""
+
+from collections.abc import Awaitable, Callable
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from nfvpermit._common.errors import InputError, quoted, suggestion
+from nfvpermit._common.schema import NonNegative
+from nfvpermit.daemon.api.operations import NoFields, Operation, Refusal
+from nfvpermit.daemon.api.predictions import Running, prediction_operations
+from nfvpermit.daemon.planner import Admission
+from nfvpermit.daemon.status import Status
+from nfvpermit.daemon.tick import Controller
+
+_Name = Annotated[str, Meta(max_length=1024)]
+
+
+class ReportRequest(Struct, frozen=True, forbid_unknown_fields=True):
+    """The request of `report`, and its result."""
+
+    vnf: _Name
+    rate_gbps: NonNegative
+
+
+class AdmitRequest(Struct, frozen=True, forbid_unknown_fields=True):
+    """The request of `admit`."""
+
+    profile: _Name
+    rate_gbps: NonNegative
+
+
+def operations(
+    controller: Controller,
+    first_status: Callable[[], Awaitable[Status]],
+    reload: Callable[[], Awaitable[object]],
+) -> dict[str, Operation]:
+    """Every operation, by its `op`."""
+
+    def report(request: ReportRequest) -> ReportRequest:
+        controller.ingress.report(request.vnf, request.rate_gbps)
+        return request
+
+    async def admit(request: AdmitRequest) -> Admission:
+        if controller.planner is None:
+            raise Refusal("unsupported", 'backend = "none" has no pool; ask predict instead')
+        await first_status()
+        profiles = controller.config.profiles
+        if request.profile not in profiles:
+            remedy = suggestion(request.profile, profiles)
+            raise InputError(f"profile: {quoted(request.profile)} is not known; {remedy}")
+        return controller.planner.admit(profiles[request.profile], request.rate_gbps)
+
+    def running() -> dict[str, Running]:
+        latest = {vnf.name: vnf for vnf in controller.status.vnfs} if controller.status else {}
+        return {
+            vnf.name: Running(
+                counters=latest[vnf.name].counters if vnf.name in latest else {},
+                model=vnf.terms.model,
+                traffic=vnf.terms.traffic,
+                rate_mpps=latest[vnf.name].rate_mpps if vnf.name in latest else None,
+                max_drop_percent=vnf.terms.max_drop_percent,
+                cores=len(vnf.selector.cpus) if vnf.selector.cpus else None,
+            )
+            for vnf in controller.roster.vnfs
+        }
+
+    return {
+        "status": Operation(NoFields, lambda _: controller.status or first_status()),
+        "report": Operation(ReportRequest, report, changes=True),
+        "admit": Operation(AdmitRequest, admit),
+        "reload": Operation(NoFields, lambda _: reload(), changes=True),
+        **prediction_operations(lambda: controller.config.models, running),
+        **controller.scheduler.operations(),
+    }

@@ -1,0 +1,110 @@
+"""Reads a config and the files that it names."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from pathlib import Path
+
+from nfvpermit._common.documents import check_version, read_toml
+from nfvpermit._common.errors import InputError, quoted
+from nfvpermit._common.schema import KeyPath, Problem, salvage
+from nfvpermit.allocation import Profile, load_profiles
+from nfvpermit.daemon.config.settings import CONFIG_VERSION, Settings, VnfSettings
+from nfvpermit.daemon.config.validation import find_problems
+from nfvpermit.daemon.roster import Roster, Terms, Vnf
+from nfvpermit.host.selection import Selection
+from nfvpermit.prediction import Model, bundled_models, load_model
+
+
+@dataclass(frozen=True)
+class Config:
+    """A config without mistakes, with its tables and models loaded."""
+
+    path: Path
+    folder: Path
+    settings: Settings
+    profiles: Mapping[str, Profile]
+    models: Mapping[str, Model]
+
+    @cached_property
+    def roster(self) -> Roster:
+        """The `[[vnf]]` sections, in the order of the file."""
+        return Roster(tuple(map(self._resolve, self.settings.vnf)))
+
+    @property
+    def vnfs(self) -> tuple[Vnf, ...]:
+        """The VNFs of `roster`."""
+        return self.roster.vnfs
+
+    def _resolve(self, vnf: VnfSettings) -> Vnf:
+        return Vnf(
+            name=vnf.name,
+            selector=vnf.selector(self.folder),
+            ingress=vnf.ingress,
+            profile=self.profiles.get(vnf.profile or ""),
+            terms=Terms(**{key.name: getattr(vnf, key.name) for key in fields(Terms)}),
+        )
+
+
+def load_config(path: Path, *, need_profiles: bool = True) -> Config:
+    """Load a config, or raise an InputError with all of its mistakes and those of its files.
+
+    Without `need_profiles`, a VNF may name a profile that has yet to be measured.
+    """
+    data = read_toml(path)
+    check_version(data, path, newest=CONFIG_VERSION, kind="config")
+    salvaged, mistyped = salvage(data, Settings)
+    settings = salvaged or Settings()
+    folder = path.absolute().parent
+    in_files: list[str] = []
+    profiles = _load_profiles(settings, folder, in_files) if need_profiles else None
+    models = _load_models(settings, folder, in_files)
+    if any(problem.path == ("profiles",) for problem in mistyped):
+        profiles = None
+    problems = [*map(_with_section_hint, mistyped)] + [
+        problem
+        for problem in find_problems(settings, folder, profiles, models)
+        if not any(_explains(earlier.path, problem.path) for earlier in mistyped)
+    ]
+    if problems or in_files:
+        raise InputError(*(problem.describe(path) for problem in problems), *in_files)
+    return Config(path, folder, settings, profiles or {}, models or {})
+
+
+def _with_section_hint(problem: Problem) -> Problem:
+    """A top-level key that is added at the end of a TOML file lands in its last section."""
+    *section, key = problem.path or ("",)
+    if section and key in Settings.__struct_fields__ and problem.message.startswith("unknown key"):
+        return Problem(problem.path, "belongs at the top; move it above the first [section]")
+    return problem
+
+
+def _explains(mistyped: KeyPath, other: KeyPath) -> bool:
+    """True if the later error was caused by a value that was already rejected."""
+    if len(other) == 2 and other[0] == "vnf":  # that it names no CPUs or processes
+        return mistyped[:2] == other and mistyped[-1] in Selection.__struct_fields__
+    return mistyped[: len(other)] == other
+
+
+def _load_profiles(
+    settings: Settings, folder: Path, problems: list[str]
+) -> dict[str, Profile] | None:
+    try:
+        return load_profiles(None if settings.profiles is None else folder / settings.profiles)
+    except InputError as error:
+        problems.extend(error.problems)
+        return None
+
+
+def _load_models(settings: Settings, folder: Path, problems: list[str]) -> dict[str, Model] | None:
+    own: dict[str, Model] = {}
+    known_problems = len(problems)
+    for file in settings.models:
+        try:
+            model = load_model(folder / file)
+        except InputError as error:
+            problems.extend(error.problems)
+            continue
+        if own.setdefault(model.name, model) is not model:
+            problems.append(f"{folder / file}: a second model named {quoted(model.name)}; drop one")
+    return bundled_models() | own if len(problems) == known_problems else None

@@ -1,0 +1,59 @@
+"""The keys of the daemon's config. A section that one part owns is defined beside that part."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct, field
+
+from nfvpermit._common.schema import NonNegative, Positive, Text
+from nfvpermit.daemon.api.settings import ApiSettings
+from nfvpermit.daemon.counters.sampler import CounterSettings
+from nfvpermit.daemon.ingress import IngressSettings
+from nfvpermit.daemon.metrics import MetricsSettings
+from nfvpermit.daemon.scheduler import SchedulerSettings
+from nfvpermit.host.selection import Selection
+from nfvpermit.host.settings import HostSettings
+from nfvpermit.prediction import Traffic
+
+CONFIG_VERSION = 1
+MAX_VNFS = 512
+MAX_MODELS = 256
+MIN_INTERVAL_S = 0.001
+MAX_INTERVAL_S = 3600.0
+
+
+class PolicyOptions(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The tuning of `approx` and `forecast`; None is the policy's own default."""
+
+    epsilon: Annotated[float, Meta(gt=0, le=1)] | None = None
+    way_price: Annotated[float, Meta(ge=0, le=1)] | None = None
+
+
+class VnfSettings(Selection, frozen=True, kw_only=True):
+    """One `[[vnf]]`. Missing keys are found by `config`, which can then list them with the rest."""
+
+    name: str = ""
+    profile: str | None = None
+    ingress: IngressSettings | None = None
+    priority: Annotated[int, Meta(ge=1, le=1000)] = 1
+    min_gbps: NonNegative = 0.0
+    sla_gbps: Positive | None = None
+    model: str | None = None
+    traffic: Traffic | None = None
+    max_drop_percent: Annotated[float, Meta(ge=0, le=100)] | None = None
+
+
+class Settings(HostSettings, frozen=True, kw_only=True):
+    """The whole file."""
+
+    version: Literal[1] = 1
+    interval: Annotated[float, Meta(ge=MIN_INTERVAL_S, le=MAX_INTERVAL_S)] = 1.0
+    policy: str = "nfvpermit"
+    profiles: Text | None = None
+    models: Annotated[tuple[Text, ...], Meta(max_length=MAX_MODELS)] = ()
+    on_exit: Literal["restore", "keep"] = "restore"
+    policy_options: PolicyOptions = field(default_factory=PolicyOptions)
+    api: ApiSettings = field(default_factory=ApiSettings)
+    metrics: MetricsSettings = field(default_factory=MetricsSettings)
+    counters: CounterSettings = field(default_factory=CounterSettings)
+    scheduler: SchedulerSettings = field(default_factory=SchedulerSettings)
+    vnf: Annotated[tuple[VnfSettings, ...], Meta(max_length=MAX_VNFS)] = ()

@@ -1,0 +1,147 @@
+"""The mistakes in a config that need no host to be seen."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from nfvpermit._common.errors import InputError, quoted, suggestion
+from nfvpermit._common.schema import KeyPath, Problem
+from nfvpermit.allocation import POLICIES, Profile, load_profiles
+from nfvpermit.daemon.config.settings import Settings, VnfSettings
+from nfvpermit.daemon.ingress import ingress_problems, load_traces
+from nfvpermit.prediction import Model
+from nfvpermit_drivers.cpu_lists import format_cpu_list
+
+MAX_NAME_BYTES = 128
+
+
+def _within(path: KeyPath, problems: list[Problem]) -> Iterator[Problem]:
+    return (Problem(path + problem.path, problem.message) for problem in problems)
+
+
+def find_problems(
+    settings: Settings,
+    folder: Path,
+    profiles: Mapping[str, Profile] | None,
+    models: Mapping[str, Model] | None,
+) -> Iterator[Problem]:
+    """Every mistake. `profiles` and `models` are None where their files could not be read."""
+    if settings.policy not in POLICIES:
+        yield _unknown(("policy",), settings.policy, dict.fromkeys(POLICIES))
+    partitions = settings.backend != "none"
+    if partitions and not settings.vnf and not settings.scheduler.enabled:
+        yield Problem(("vnf",), 'none is defined; add a [[vnf]] section, or set backend = "none"')
+    yield from _within(("api",), settings.api.problems(folder))
+    yield from _within(("metrics",), settings.metrics.problems())
+    yield from _within(("scheduler",), settings.scheduler.problems(folder))
+    read_trace = not _traces_load(settings, folder)
+    for index, vnf in enumerate(settings.vnf):
+        found = [
+            *_name_problems(vnf),
+            *_selection_problems(vnf, folder),
+            *_ingress_problems(vnf, folder, partitions, read_trace),
+            *_rate_problems(vnf, profiles, partitions),
+            *_model_problems(vnf, models),
+        ]
+        yield from _within(("vnf", index), found)
+    yield from _clashes(settings.vnf, folder)
+
+
+def _unknown(path: KeyPath, name: str, known: Mapping[str, object]) -> Problem:
+    return Problem(path, f"{quoted(name)} is not known; {suggestion(name, known)}")
+
+
+def _name_problems(vnf: VnfSettings) -> Iterator[Problem]:
+    if not vnf.name.strip():
+        yield Problem(("name",), 'missing; give one, such as name = "edge-fw"')
+    elif "/" in vnf.name or not vnf.name.isprintable() or len(vnf.name.encode()) > MAX_NAME_BYTES:
+        yield Problem(
+            ("name",),
+            f"{quoted(vnf.name)} cannot name a resctrl group; use at most {MAX_NAME_BYTES} bytes, "
+            "without '/' or control characters",
+        )
+
+
+def _selection_problems(vnf: VnfSettings, folder: Path) -> Iterator[Problem]:
+    keys = vnf.chosen_keys()
+    if not keys:
+        yield Problem((), "says nothing of where it runs; give cpus, pid, pidfile, cgroup or unit")
+    elif len(keys) > 1:
+        yield Problem((keys[-1],), f"{' and '.join(keys)} are all given; keep one")
+    try:
+        if vnf.selector(folder).cpus == frozenset():
+            yield Problem(("cpus",), 'names no CPU; give a list such as "2-3,6"')
+    except ValueError as error:
+        yield Problem(("cpus",), str(error))
+
+
+def _traces_load(settings: Settings, folder: Path) -> bool:
+    """Each file is read once; only a mistake is worth reading it again for every VNF."""
+    try:
+        load_traces({str(n): v.ingress for n, v in enumerate(settings.vnf) if v.ingress}, folder)
+    except InputError:
+        return False
+    return True
+
+
+def _ingress_problems(
+    vnf: VnfSettings, folder: Path, partitions: bool, read_trace: bool
+) -> Iterator[Problem]:
+    if vnf.ingress is not None:
+        yield from _within(
+            ("ingress",), ingress_problems(vnf.ingress, folder, read_trace=read_trace)
+        )
+    elif partitions:
+        yield Problem(("ingress",), 'missing; give one, such as ingress = { interface = "eth0" }')
+
+
+def _rate_problems(
+    vnf: VnfSettings, profiles: Mapping[str, Profile] | None, partitions: bool
+) -> Iterator[Problem]:
+    if vnf.sla_gbps is not None and vnf.min_gbps > vnf.sla_gbps:
+        yield Problem(
+            ("min_gbps",), f"{vnf.min_gbps:g} is above sla_gbps, {vnf.sla_gbps:g}; lower it"
+        )
+    if profiles is None:
+        return
+    if vnf.profile is None:
+        if partitions:
+            yield Problem(("profile",), f"missing; {suggestion('', profiles)}")
+    elif vnf.profile not in profiles and vnf.profile in load_profiles():
+        message = "is only in the bundled table, which `profiles` replaces; add its rows to yours"
+        yield Problem(("profile",), f"{quoted(vnf.profile)} {message}")
+    elif vnf.profile not in profiles:
+        yield _unknown(("profile",), vnf.profile, profiles)
+    elif vnf.min_gbps > (top := profiles[vnf.profile].top_gbps):
+        yield Problem(
+            ("min_gbps",),
+            f"{vnf.min_gbps:g} is past the top rate of {quoted(vnf.profile)}; use {top:g} or less",
+        )
+
+
+def _model_problems(vnf: VnfSettings, models: Mapping[str, Model] | None) -> Iterator[Problem]:
+    if vnf.model is not None and models is not None and vnf.model not in models:
+        yield _unknown(("model",), vnf.model, models)
+
+
+def _clashes(vnfs: tuple[VnfSettings, ...], folder: Path) -> Iterator[Problem]:
+    """A name, CPU or process that two VNFs both claim."""
+    claimed: dict[tuple[str, object], int] = {}
+    for index, vnf in enumerate(vnfs):
+        for key in ("name", "pid", "pidfile", "cgroup", "unit"):
+            value = getattr(vnf, key)
+            if value and (first := claimed.setdefault((key, value), index)) != index:
+                yield Problem(
+                    ("vnf", index, key), f"vnf[{first}] has {quoted(value)} too; change one"
+                )
+        try:
+            cpus = vnf.selector(folder).cpus or frozenset()
+        except ValueError:
+            continue
+        owners = {cpu: claimed.setdefault(("cpus", cpu), index) for cpu in cpus}
+        for first in sorted(set(owners.values()) - {index}):
+            shared = format_cpu_list(cpu for cpu, owner in owners.items() if owner == first)
+            yield Problem(
+                ("vnf", index, "cpus"),
+                f"vnf[{first}] has CPU {shared} too, and a CPU can be in one group only; "
+                "give each VNF its own CPUs, or choose them by pid, cgroup or unit",
+            )

@@ -1,0 +1,1 @@
+"""Each VNF's hardware counters and working set. Optional: nothing is allocated by them."""

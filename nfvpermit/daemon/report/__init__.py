@@ -1,0 +1,1 @@
+"""The last step of a tick: build the status, and announce what changed."""

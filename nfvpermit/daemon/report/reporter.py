@@ -1,0 +1,138 @@
+"""Builds the status from what the steps of a tick produced, and keeps the running totals."""
+
+import time
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from nfvpermit import __version__
+from nfvpermit.allocation.internal import Decisions
+from nfvpermit.daemon.config.host_fit import group_shortage
+from nfvpermit.daemon.config.settings import Settings
+from nfvpermit.daemon.counters.sampler import Values
+from nfvpermit.daemon.ingress import Rate
+from nfvpermit.daemon.report.announcer import Announcer
+from nfvpermit.daemon.report.domains import domain_status, foreign_status
+from nfvpermit.daemon.report.vnfs import planned_vnf, unplanned_vnf
+from nfvpermit.daemon.roster import Roster, Vnf
+from nfvpermit.daemon.status import DomainStatus, ElementStatus, Status, Totals, VnfStatus
+from nfvpermit.host.cache.enforcer import Outcome
+from nfvpermit.host.cache.snapshot import Snapshot
+from nfvpermit.host.members import Members
+
+NO_RATE = Rate(None)
+
+
+@dataclass
+class Results:
+    """What the steps of one tick produced. A step that failed leaves its default."""
+
+    started: float
+    late_s: float
+    roster: Roster
+    rates: dict[str, Rate] = field(default_factory=dict)
+    members: Mapping[str, Members] = field(default_factory=dict)
+    snapshot: Snapshot | None = None  # after the writes; None if nothing is partitioned
+    decisions: Decisions | None = None
+    outcome: Outcome | None = None
+    counters: Mapping[str, Values] = field(default_factory=dict)
+    elements: list[ElementStatus] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
+
+
+class Reporter:
+    """`counts` and `errors` are the totals since the start, by their names in the status."""
+
+    def __init__(self, announcer: Announcer, *, dry_run: bool) -> None:
+        self.counts: Counter[str] = Counter()
+        self.errors: Counter[str] = Counter(sample=0, apply=0, reload=0, schedule=0)
+        self.refused_reload: str | None = None  # why, until a reload succeeds
+        self._announcer = announcer
+        self._dry_run = dry_run
+        self._tick_seconds = self._max_late_s = 0.0
+
+    def report(self, settings: Settings, results: Results) -> Status:
+        """The status after a tick. What changed is announced."""
+        outcome = results.outcome or Outcome()
+        for group, what in outcome.repairs:
+            self._announcer.announce("repair", group or None, what, {})
+        self._count(results, outcome)
+        status = self.empty_status(settings, results)
+        status.domains = _domains(results)
+        status.vnfs = [_vnf(vnf, results, status.domains) for vnf in results.roster.vnfs]
+        status.warnings += dict.fromkeys(map(str, outcome.errors))
+        if results.snapshot:
+            status.foreign_groups = foreign_status(results.snapshot, status.domains)
+            status.warnings += _host_warnings(results.snapshot, status)
+        self._announcer.compare(status, results.started)
+        return status
+
+    def empty_status(self, settings: Settings, results: Results) -> Status:
+        """A status that says nothing of the VNFs or the host."""
+        tick_s = time.monotonic() - results.started
+        self._tick_seconds += tick_s
+        self._max_late_s = max(self._max_late_s, results.late_s)
+        refusals = [*results.roster.refusals, *filter(None, [self.refused_reload])]
+        return Status(
+            tick=self._announcer.tick,
+            policy=settings.policy,
+            dry_run=self._dry_run,
+            domains=[],
+            vnfs=[],
+            version=__version__,
+            backend=settings.backend,
+            interval_s=settings.interval,
+            tick_s=tick_s,
+            max_late_s=self._max_late_s,
+            totals=Totals(**self.counts, tick_seconds=self._tick_seconds, errors=dict(self.errors)),
+            elements=results.elements,
+            warnings=results.failures + refusals,
+        )
+
+    def _count(self, results: Results, outcome: Outcome) -> None:
+        self.counts["writes"] += outcome.writes
+        self.counts["ways_changed"] += outcome.ways_changed
+        self.counts["repairs"] += len(outcome.repairs)
+        self.errors["sample"] += sum(rate.problem is not None for rate in results.rates.values())
+        self.errors["apply"] += len(outcome.errors)
+
+
+def _domains(results: Results) -> list[DomainStatus]:
+    snapshot = results.snapshot
+    if snapshot is None or not snapshot.values:
+        return []
+    if results.decisions is not None and results.outcome:
+        holders = {
+            domain: [name for name, decision in here.items() if decision.grant]
+            for domain, here in results.decisions.items()
+        }
+    else:
+        domains = {domain for members in results.members.values() for domain in members.domains}
+        holders = dict.fromkeys(sorted(domains), snapshot.groups)
+    return [domain_status(snapshot, domain, names) for domain, names in holders.items()]
+
+
+def _vnf(vnf: Vnf, results: Results, domains: list[DomainStatus]) -> VnfStatus:
+    rate = results.rates.get(vnf.name, NO_RATE)
+    if results.decisions is not None and results.outcome:
+        members, unmet = results.members[vnf.name], results.outcome.unmet.get(vnf.name)
+        status = planned_vnf(vnf, rate, members, results.decisions, unmet, domains)
+    elif results.failures:
+        status = unplanned_vnf(vnf, rate, "nothing was changed; see the warnings", domains)
+    else:
+        status = unplanned_vnf(vnf, rate, 'watched only: backend = "none" partitions nothing', ())
+    status.counters = results.counters.get(vnf.name, {})
+    return status
+
+
+def _host_warnings(snapshot: Snapshot, status: Status) -> list[str]:
+    warnings = list(snapshot.capacity.notes)
+    limit, most = snapshot.group_limit, snapshot.capacity.host.group_limit
+    if shortage := group_shortage(len(status.vnfs), limit, most - limit):
+        warnings.append(shortage)
+    return warnings + [
+        f"another tool's group, {group.name}, shares ways with our VNFs; narrow its mask to the "
+        "best-effort ways"
+        for group in status.foreign_groups
+        if group.shared
+    ]

@@ -1,0 +1,64 @@
+"""The VNFs of this tick, as resolved values, whichever provider listed them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+from nfvpermit.allocation import Profile
+from nfvpermit.daemon.ingress import IngressSettings
+from nfvpermit.prediction import Traffic
+from nfvpermit_drivers.processes.threads import Selector
+
+CONFIG_ORIGIN = "config"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Terms:
+    """What a VNF is promised. The fields are the `[[vnf]]` keys of the same names."""
+
+    priority: int = 1
+    min_gbps: float = 0.0
+    sla_gbps: float | None = None
+    model: str | None = None
+    traffic: Traffic | None = None
+    max_drop_percent: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Vnf:
+    """One VNF. `selector` chooses its CPUs or threads, and `origin` names its provider."""
+
+    name: str
+    selector: Selector
+    ingress: IngressSettings | None
+    profile: Profile | None
+    terms: Terms = field(default_factory=Terms)
+    origin: str = CONFIG_ORIGIN
+
+
+class Roster(NamedTuple):
+    """VNFs in order of precedence, and a sentence for each workload that was refused."""
+
+    vnfs: tuple[Vnf, ...] = ()
+    refusals: tuple[str, ...] = ()
+
+
+class Provider(Protocol):
+    """A source of VNFs: the config, or a platform."""
+
+    @property
+    def roster(self) -> Roster:
+        """Its VNFs now. It never waits, and gives the same object until something changes."""
+
+
+def merge(rosters: Sequence[Roster]) -> Roster:
+    """All providers' VNFs. One whose name an earlier VNF has is refused alone."""
+    vnfs: dict[str, Vnf] = {}
+    refusals = [refusal for roster in rosters for refusal in roster.refusals]
+    for vnf in (vnf for roster in rosters for vnf in roster.vnfs):
+        if (first := vnfs.setdefault(vnf.name, vnf)) is not vnf:
+            refusals.append(
+                f"{vnf.name} ({vnf.origin}) is not protected: a VNF from {first.origin} has "
+                "that name; rename one"
+            )
+    return Roster(tuple(vnfs.values()), tuple(refusals))

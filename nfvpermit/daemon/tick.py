@@ -1,0 +1,142 @@
+"""One tick: sample, allocate, apply, report. Each step fails alone."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import structlog
+
+from nfvpermit.daemon.api.counts import is_worth_logging
+from nfvpermit.daemon.config.host_fit import require_fit
+from nfvpermit.daemon.config.loading import Config
+from nfvpermit.daemon.counters.monitor import Monitor
+from nfvpermit.daemon.ingress import IngressSampler
+from nfvpermit.daemon.planner import Planner, grants_of
+from nfvpermit.daemon.report.announcer import Announcer
+from nfvpermit.daemon.report.reporter import NO_RATE, Reporter, Results
+from nfvpermit.daemon.roster import Provider, Roster, merge
+from nfvpermit.daemon.scheduler import ElementScheduler
+from nfvpermit.daemon.status import Status
+from nfvpermit.host.cache.enforcer import CacheEnforcer
+from nfvpermit.host.capacity import Capacity
+from nfvpermit.host.members import MemberFinder
+from nfvpermit.host.site import Site
+from nfvpermit_drivers.errors import DriverError
+
+log = structlog.get_logger()
+
+
+class Controller:
+    """Everything that a tick works on. There is no enforcer where `backend = "none"`."""
+
+    def __init__(
+        self,
+        config: Config,
+        site: Site,
+        enforcer: CacheEnforcer | None,
+        state_dir: Path | None,
+        announcer: Announcer,
+    ) -> None:
+        self.config = config
+        self.providers: list[Provider] = []  # beside the config
+        self.roster = Roster()
+        self.ingress = IngressSampler()
+        self.planner = Planner(config.settings, enforcer.snapshot) if enforcer else None
+        self.scheduler = ElementScheduler(
+            root=site.root, state_dir=state_dir, dry_run=site.dry_run, announce=announcer.announce
+        )
+        self.reporter = Reporter(announcer, dry_run=site.dry_run)
+        self.status: Status | None = None
+        self._enforcer = enforcer
+        self._announcer = announcer
+        self._listed: list[Roster] = []
+        self._members = MemberFinder(site.root)
+        self._monitor = Monitor(enforcer.backend if enforcer else None, dry_run=site.dry_run)
+        self._failed_steps = 0
+
+    async def tick(self, due: float) -> Status:
+        """Run the tick that was due at this monotonic time."""
+        now = time.monotonic()
+        self._announcer.tick += 1
+        done = Results(now, now - due, self.roster)
+        with self._step("roster", done):
+            done.roster = self._follow_providers(self.config)
+        done.rates = dict.fromkeys((vnf.name for vnf in done.roster.vnfs), NO_RATE)
+        with self._step("sample", done):
+            done.rates |= await self.ingress.sample()
+        with self._step("apply", done):
+            self._partition(done)
+        with self._step("counters", done):
+            done.counters = self._monitor.sample(now, done.members, done.snapshot)
+        with self._step("schedule", done):
+            done.elements = self.scheduler.tick(now)
+            self.reporter.errors["schedule"] += self.scheduler.take_errors()
+        status = None
+        with self._step("report", done):
+            status = self.reporter.report(self.config.settings, done)
+        self.status = status or self.reporter.empty_status(self.config.settings, done)
+        return self.status
+
+    def _partition(self, done: Results) -> None:
+        """From this tick's rates to the schemata."""
+        if self._enforcer is None or self.planner is None:
+            done.members = self._members.find({})
+            return
+        done.snapshot = self._enforcer.survey()
+        done.members = self._members.find(done.snapshot.capacity.host.domains)
+        done.decisions = self.planner.plan(
+            done.roster.vnfs, done.rates, done.members, done.snapshot
+        )
+        done.outcome = self._enforcer.apply(grants_of(done.decisions), done.members)
+        done.snapshot = self._enforcer.snapshot
+
+    def configure(self, config: Config) -> None:
+        """Take up a config, between ticks. One that is refused changes nothing."""
+        settings = config.settings
+        if self._enforcer:
+            require_fit(config, Capacity(self._enforcer.snapshot.capacity.host, settings.pool))
+        self._follow_providers(config)
+        self.config = config
+        self._monitor.configure(settings.counters)
+        self.scheduler.configure(settings.scheduler, config.folder)
+        if self._enforcer and self.planner:
+            self._enforcer.reserve(settings.pool)
+            self.planner.configure(settings)
+
+    def close(self, *, restore: bool) -> list[str]:
+        """Let go of everything, and say what was restored."""
+        self.ingress.close()
+        self._monitor.close()
+        try:
+            self.scheduler.close(restore)
+        finally:
+            undone = self._enforcer.restore() if restore and self._enforcer else []
+        return undone
+
+    def _follow_providers(self, config: Config) -> Roster:
+        """Take up the providers' VNFs, if any provider's list has changed."""
+        listed = [provider.roster for provider in (config, *self.providers)]
+        if list(map(id, listed)) != list(map(id, self._listed)):
+            roster = merge(listed)
+            sources = {vnf.name: vnf.ingress for vnf in roster.vnfs if vnf.ingress}
+            self.ingress.configure(sources, config.folder)
+            self._members.configure({vnf.name: vnf.selector for vnf in roster.vnfs})
+            self._listed, self.roster = listed, roster
+        return self.roster
+
+    @contextmanager
+    def _step(self, name: str, done: Results) -> Iterator[None]:
+        """Let a failure end one step. To exit would cost every VNF its isolation."""
+        try:
+            yield
+        except DriverError as error:
+            self.reporter.errors[name] += 1
+            done.failures.append(str(error))
+        except Exception as error:
+            self.reporter.errors[name] += 1
+            self._failed_steps += 1
+            if is_worth_logging(self._failed_steps):
+                log.error("a step failed", step=name, times=self._failed_steps, exc_info=error)
+            cause = f"{type(error).__name__}: {error}"
+            done.failures.append(f"a step of the tick failed ({name}; {cause}); see the log")

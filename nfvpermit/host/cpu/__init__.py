@@ -1,0 +1,1 @@
+"""The CPU shares and cores of chain elements, through cgroups."""
