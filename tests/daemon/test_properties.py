@@ -1,17 +1,23 @@
 """Random hosts and traffic, judged after every single write by what the mock holds."""
 
 import csv
+import os
 import random
+import subprocess
+from contextlib import contextmanager, suppress
 from importlib.resources import files
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from nfvpermit import InputError
 from nfvpermit._common.csv_file import write_csv
 from nfvpermit.allocation import POLICIES
 from nfvpermit_drivers.mock import synthetic_host
+from tests.support.needs import need
 from tests.support.rig import Rig, assert_isolated, snapshot, vnf
 
 CPUS_PER_DOMAIN = 8
@@ -40,16 +46,43 @@ def hosts(draw):
     }
 
 
-def random_vnfs(rng, domains):
-    """Each VNF's profile and domains, and the config that says so."""
-    vnfs, config = {}, ""
-    for number in range(rng.randint(1, 7)):
-        places = rng.sample(range(len(domains)), 2 if len(domains) > 1 > number else 1)
-        cpus = ",".join(str(place * CPUS_PER_DOMAIN + number) for place in places)
-        profile = rng.choice(PROFILES)
-        vnfs[f"v{number}"] = profile, [domains[place] for place in places]
-        config += vnf(f"v{number}", profile, cpus=cpus, priority=rng.randint(1, 2))
-    return vnfs, config
+class Drawn(NamedTuple):
+    profile: str
+    domains: list
+    terms: dict
+    section: str
+
+
+def random_vnf(rng, number, domains, process):
+    """A VNF on CPUs of its own, or else the one that `process` is."""
+    places = rng.sample(range(len(domains)), 2 if len(domains) > 1 > number else 1)
+    chosen = {"cpus": ",".join(str(place * CPUS_PER_DOMAIN + number) for place in places)}
+    if process:
+        places, chosen = [0], {"pid": process.pid}
+    terms = {"priority": rng.randint(1, 2)}
+    terms |= rng.choice([{}, {}, {"min_gbps": rng.uniform(0, 3)}, {"sla_gbps": rng.uniform(3, 9)}])
+    profile = rng.choice(PROFILES)
+    section = vnf(f"v{number}", profile, **chosen, **terms)
+    return Drawn(profile, [domains[place] for place in places], terms, section)
+
+
+@contextmanager
+def process_in_first_domain():
+    cpu = min(os.sched_getaffinity(0))
+    need(cpu < CPUS_PER_DOMAIN, "one of the first CPUs")
+    with subprocess.Popen(["sleep", "600"]) as process:
+        try:
+            os.sched_setaffinity(process.pid, [cpu])
+            yield process
+        finally:
+            process.kill()
+
+
+def serves(profile, rate, ways, percent):
+    return any(
+        row[0] == profile and row[1] >= rate and row[2] <= ways and row[3] <= (percent or 100)
+        for row in TABLE
+    )
 
 
 def own_shares(host, vnfs, domain, top_way):
@@ -58,7 +91,8 @@ def own_shares(host, vnfs, domain, top_way):
     for group, (lines, cpus) in snapshot(host).items():
         name = group.removeprefix("nfvpermit-")
         mask = lines.get("L3", lines.get("L3CODE"))[domain]
-        if group and cpus.strip() and domain in vnfs[name][1] and not mask & top_way:
+        in_use = group and (cpus.strip() or host.read(f"{group}/tasks"))
+        if in_use and domain in vnfs[name].domains and not mask & top_way:
             shares[name] = mask.bit_count(), lines["MB"][domain] if "MB" in lines else None
     return shares
 
@@ -67,35 +101,63 @@ def own_shares(host, vnfs, domain, top_way):
 @given(hosts(), st.sampled_from([p for p in POLICIES if p != "approx"]), st.integers())
 def test_every_write_is_legal_and_every_guarantee_is_real(shape, policy, seed):
     rng = random.Random(seed)
-    vnfs, config = random_vnfs(rng, shape["domains"])
-    used = {domain for _, domains in vnfs.values() for domain in domains}
     top_way = 1 << (shape["ways"] - 1)
     floor_ways = max(2 if shape["io_mask"] else 1, shape["min_ways"])
     host = synthetic_host(**shape, cpus_per_domain=CPUS_PER_DOMAIN)
-    with TemporaryDirectory() as folder, Rig(folder, f'policy = "{policy}"\n{config}', host) as rig:
+    known, vnfs = {}, {}  # every VNF of this run, and those in the running config
 
-        def check():
-            assert_isolated(rig.host, dict.fromkeys(used, top_way))
-            for domain in used:
-                shares = own_shares(rig.host, vnfs, domain, top_way).values()
-                assert sum(ways for ways, _ in shares) <= shape["ways"] - floor_ways
-                assert sum(percent or 0 for _, percent in shares) <= 90
+    def reload():
+        """Other VNFs, terms and policy. Too many reserves are refused, which changes nothing."""
+        nonlocal vnfs
+        for number in range(7):
+            drawn = random_vnf(rng, number, shape["domains"], number == 6 and process)
+            before = known.setdefault(f"v{number}", drawn)
+            known[f"v{number}"] = drawn if drawn.domains == before.domains else before
+        chosen = {name: known[name] for name in rng.sample(sorted(known), rng.randint(1, 7))}
+        name = rng.choice([policy, policy, "exact"])
+        with suppress(InputError):
+            rig.reload(f'policy = "{name}"\n' + "".join(each.section for each in chosen.values()))
+            vnfs = chosen
 
-        rig.after_write = check
-        for _ in range(6):
-            rates = {name: rng.choice([0, rng.uniform(0, 6), rng.uniform(0, 11)]) for name in vnfs}
-            statuses = rig.tick(**rates)
+    def check():
+        used = {domain for each in vnfs.values() for domain in each.domains}
+        assert_isolated(rig.host, dict.fromkeys(used, top_way))
+        for domain in used:
+            shares = own_shares(rig.host, known, domain, top_way).values()
+            assert sum(ways for ways, _ in shares) <= shape["ways"] - floor_ways
+            assert sum(percent or 0 for _, percent in shares) <= 90
+
+    with (
+        TemporaryDirectory() as folder,
+        process_in_first_domain() as process,
+        Rig(folder, vnf("first", cpus="0"), host) as rig,
+    ):
+        rig.after_write, rates = check, {}
+        while not vnfs:
+            reload()
+        for _ in range(8):
+            if rng.random() < 0.25:
+                reload()
+            if rng.random() < 0.1:
+                process.kill()
+                process.wait()
+            # A VNF that has never been reported on has an unknown rate.
+            fresh = {name: rng.choice([0, rng.uniform(0, 6), rng.uniform(0, 11)]) for name in vnfs}
+            fresh = {name: rate for name, rate in fresh.items() if rng.random() < 0.7}
+            rates = {name: rate for name, rate in (rates | fresh).items() if name in vnfs}
+            statuses = rig.tick(**fresh)
             assert rig.status.totals.errors["apply"] == 0
-            for name, (profile, domains) in vnfs.items():
-                for domain in domains if statuses[name].guaranteed else ():
-                    ways, percent = own_shares(rig.host, vnfs, domain, top_way)[name]
-                    assert any(
-                        row[0] == profile
-                        and row[1] >= rates[name]
-                        and row[2] <= ways
-                        and row[3] <= (percent or 100)
-                        for row in TABLE
+            for name, (profile, domains, terms, _) in vnfs.items():
+                if not statuses[name].guaranteed:
+                    continue
+                assert name in rates
+                assert name != "v6" or process.returncode is None
+                owed = min(rates[name], terms.get("sla_gbps", 99))
+                for domain in domains:
+                    assert serves(
+                        profile, owed, *own_shares(rig.host, known, domain, top_way)[name]
                     )
+        rig.after_write = lambda: None
         rig.stop()
         assert snapshot(rig.host) == rig.found
 
