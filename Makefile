@@ -14,12 +14,14 @@ CONFIG := /etc/nfvpermit/nfvpermit.toml
 UNITS := nfvpermit.service sys-fs-resctrl.mount
 STAGE := $(if $(DESTDIR),$(shell realpath -m '$(DESTDIR)'))
 
-.PHONY: help venv demo test lint bench install install-config uninstall
+.PHONY: help venv demo test test-kernel test-platforms lint bench install install-config uninstall
 
 help:
 	@echo 'make demo       watch the daemon at work on a mock host'
 	@echo 'make venv       build .venv with every extra'
 	@echo 'make test       run the tests; those that need root skip without it'
+	@echo 'make test-kernel     test on Linux resctrl, under QEMU'
+	@echo 'make test-platforms  test on real container and VM platforms; needs root'
 	@echo 'make lint       check style, types and imports'
 	@echo 'make bench      run the benchmarks, or one with BENCH=name'
 	@echo 'make install    install the command and the systemd units (PREFIX, DESTDIR, EXTRAS)'
@@ -42,6 +44,12 @@ demo: venv
 
 test: venv
 	$(BIN)/pytest -n auto --maxprocesses 4
+
+test-kernel: venv
+	$(BIN)/pytest tests/kernel -n 2 --dist loadgroup
+
+test-platforms: venv
+	$(BIN)/pytest tests/platforms
 
 lint: venv
 	$(BIN)/ruff check

@@ -10,6 +10,8 @@ from nfvpermit.prediction import Traffic
 from nfvpermit_drivers.processes.threads import Selector
 
 CONFIG_ORIGIN = "config"
+DEFAULT_MAX_LOSS = 0.001
+DEFAULT_LOSS_BUDGET = 0.001
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +21,9 @@ class Terms:
     priority: int = 1
     min_gbps: float = 0.0
     sla_gbps: float | None = None
+    max_loss: float = DEFAULT_MAX_LOSS
+    learn: bool = False
+    loss_budget: float = DEFAULT_LOSS_BUDGET
     model: str | None = None
     traffic: Traffic | None = None
     max_drop_percent: float | None = None
@@ -26,7 +31,10 @@ class Terms:
 
 @dataclass(frozen=True, kw_only=True)
 class Vnf:
-    """One VNF. `selector` chooses its CPUs or threads, and `origin` names its provider."""
+    """One VNF. `selector` chooses its CPUs or threads, and `origin` names its provider.
+
+    Replicas of one workload have the same `workload`; a new one starts from what the others learnt.
+    """
 
     name: str
     selector: Selector
@@ -34,6 +42,7 @@ class Vnf:
     profile: Profile | None
     terms: Terms = field(default_factory=Terms)
     origin: str = CONFIG_ORIGIN
+    workload: str | None = None
 
 
 class Roster(NamedTuple):

@@ -46,6 +46,7 @@ class Daemon:
         self._woken = asyncio.Event()  # to stop, or because the next tick is due sooner
         self._has_ticked = asyncio.Event()
         self._between_ticks = asyncio.Lock()
+        self._one_reload = asyncio.Lock()
         self._reloads: set[asyncio.Task[object]] = set()
         self._announcer = Announcer(lambda event: self._api.publish(event))
 
@@ -68,12 +69,15 @@ class Daemon:
     async def reload(self) -> dict[str, object]:
         """Take up the config file as it is now, or leave the old config running and say why."""
         await self._has_ticked.wait()
-        async with self._between_ticks:
-            if self._is_stopping:
-                raise HostError("the daemon is stopping; its next start will read the config")
+        async with self._one_reload:
+            self._refuse_if_stopping()
             self._notifier.reloading()
             try:
-                return await self._reload()
+                # A long trace takes seconds to read, during which the ticks must go on.
+                config = await asyncio.to_thread(load_config, self._controller.config.path)
+                async with self._between_ticks:
+                    self._refuse_if_stopping()
+                    return await self._take_up(config)
             except (NfvpermitError, DriverError) as error:
                 self._controller.reporter.errors["reload"] += 1
                 log.error(_RELOAD_REFUSED, reason=str(error))
@@ -174,9 +178,12 @@ class Daemon:
         self._reloads.add(task)
         task.add_done_callback(self._reloads.discard)
 
-    async def _reload(self) -> dict[str, object]:
+    def _refuse_if_stopping(self) -> None:
+        if self._is_stopping:
+            raise HostError("the daemon is stopping; its next start will read the config")
+
+    async def _take_up(self, new: Config) -> dict[str, object]:
         old = self._controller.config
-        new = load_config(old.path)
         if keys := _needing_restart(old.settings, new.settings):
             raise InputError(
                 *(
@@ -224,4 +231,5 @@ def _needing_restart(old: Settings, new: Settings) -> list[str]:
 def _headline(status: Status) -> str:
     if status.backend == "none":
         return f"watching {len(status.vnfs)} VNFs and {len(status.elements)} elements"
-    return f"{sum(vnf.guaranteed for vnf in status.vnfs)} of {len(status.vnfs)} VNFs guaranteed"
+    met = sum(bool(vnf.sla_met) for vnf in status.vnfs)
+    return f"{met} of {len(status.vnfs)} VNFs within their SLA"

@@ -23,6 +23,12 @@ class VnfStatus(Struct, kw_only=True):
     domains: list[int] = []
     needs_migration: bool = False
     counters: dict[str, float | None] = {}
+    origin: str = "config"
+    loss_ratio: float | None = None  # of the packets offered in the last interval
+    sla_met: bool | None = None  # whether the last interval was served
+    lost_packets: int | None = None  # since the daemon first saw it
+    missed_ticks: int = 0  # those in which `sla_met` was false
+    learning: bool = False
 
 
 class Holding(Struct, kw_only=True):

@@ -68,7 +68,7 @@ class Controller:
         with self._step("apply", done):
             self._partition(done)
         with self._step("counters", done):
-            done.counters = self._monitor.sample(now, done.members, done.snapshot)
+            done.counters = self._monitor.sample(now, done.roster.vnfs, done.members, done.snapshot)
         with self._step("schedule", done):
             done.elements = self.scheduler.tick(now)
             self.reporter.errors["schedule"] += self.scheduler.take_errors()
@@ -120,7 +120,7 @@ class Controller:
         if list(map(id, listed)) != list(map(id, self._listed)):
             roster = merge(listed)
             sources = {vnf.name: vnf.ingress for vnf in roster.vnfs if vnf.ingress}
-            self.ingress.configure(sources, config.folder)
+            self.ingress.configure(sources, config.folder, config.traces)
             self._members.configure({vnf.name: vnf.selector for vnf in roster.vnfs})
             self._listed, self.roster = listed, roster
         return self.roster

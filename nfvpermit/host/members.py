@@ -20,6 +20,11 @@ class Members:
     problem: str | None = None  # why isolation cannot cover the whole VNF
 
     @property
+    def is_running(self) -> bool:
+        """False for a VNF that is chosen by its processes, and has none."""
+        return self.selector.cpus is not None or bool(self.processes or self.threads)
+
+    @property
     def cpus(self) -> frozenset[int]:
         """The CPUs of a VNF that is chosen by them."""
         return self.selector.cpus or _NOTHING

@@ -5,6 +5,7 @@ A line of `pinned/` may never change or go. A new one is a new promise: add it d
 
 import dataclasses
 import inspect
+import re
 from enum import Enum
 from importlib import import_module
 from pathlib import Path
@@ -113,7 +114,14 @@ def api_fields(folder):
 def test_promises_are_kept_and_made_deliberately(tmp_path, surface):
     pinned = Path(__file__).parent / "pinned" / f"{surface.__name__}.txt"
     promised, present = set(pinned.read_text().splitlines()), set(surface(tmp_path))
-    assert sorted(promised - present) == [], "a promise is broken"
+    # What was required may become optional.
+    relaxed = {line: re.sub(" required$", "", line) for line in promised}
+    broken = [
+        line
+        for line in promised
+        if not {line, relaxed[line], f"{relaxed[line]} optional"} & present
+    ]
+    assert sorted(broken) == [], "a promise is broken"
     assert sorted(present - promised) == [], (
         f"if these are meant to be public, add them to {pinned}"
     )

@@ -78,7 +78,7 @@ def test_systemd_starts_reloads_revives_and_stops_the_daemon(manager):
     manager.drop_in("watchdog.conf", f"[Service]\nWatchdogSec=3\n{note_result}\n")
     manager.systemctl("start", UNIT)
     assert groups(manager) == ["nfvpermit-fw"]  # so it was ready only after its first tick
-    assert manager.show("StatusText").endswith("of 1 VNFs guaranteed")
+    assert manager.show("StatusText").endswith("of 1 VNFs within their SLA")
     first_pid = manager.show("MainPID")
 
     manager.write(CONFIG, FIREWALL + NAT)

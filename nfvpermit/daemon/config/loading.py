@@ -1,6 +1,6 @@
 """Reads a config and the files that it names."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +11,7 @@ from nfvpermit._common.schema import KeyPath, Problem, salvage
 from nfvpermit.allocation import Profile, load_profiles
 from nfvpermit.daemon.config.settings import CONFIG_VERSION, Settings, VnfSettings
 from nfvpermit.daemon.config.validation import find_problems
+from nfvpermit.daemon.ingress import load_traces
 from nfvpermit.daemon.roster import Roster, Terms, Vnf
 from nfvpermit.host.selection import Selection
 from nfvpermit.prediction import Model, bundled_models, load_model
@@ -18,13 +19,14 @@ from nfvpermit.prediction import Model, bundled_models, load_model
 
 @dataclass(frozen=True)
 class Config:
-    """A config without mistakes, with its tables and models loaded."""
+    """A config without mistakes, with its tables, models and traces loaded."""
 
     path: Path
     folder: Path
     settings: Settings
     profiles: Mapping[str, Profile]
     models: Mapping[str, Model]
+    traces: Mapping[str, Sequence[float]]  # by VNF
 
     @cached_property
     def roster(self) -> Roster:
@@ -37,12 +39,17 @@ class Config:
         return self.roster.vnfs
 
     def _resolve(self, vnf: VnfSettings) -> Vnf:
+        terms = {key.name: getattr(vnf, key.name) for key in fields(Terms)}
+        if vnf.learn is None:
+            terms["learn"] = self.settings.learn or vnf.profile is None
+        if vnf.loss_budget is None:
+            terms["loss_budget"] = self.settings.loss_budget
         return Vnf(
             name=vnf.name,
             selector=vnf.selector(self.folder),
             ingress=vnf.ingress,
             profile=self.profiles.get(vnf.profile or ""),
-            terms=Terms(**{key.name: getattr(vnf, key.name) for key in fields(Terms)}),
+            terms=Terms(**terms),
         )
 
 
@@ -59,16 +66,17 @@ def load_config(path: Path, *, need_profiles: bool = True) -> Config:
     in_files: list[str] = []
     profiles = _load_profiles(settings, folder, in_files) if need_profiles else None
     models = _load_models(settings, folder, in_files)
+    traces = _load_traces(settings, folder)
     if any(problem.path == ("profiles",) for problem in mistyped):
         profiles = None
     problems = [*map(_with_section_hint, mistyped)] + [
         problem
-        for problem in find_problems(settings, folder, profiles, models)
+        for problem in find_problems(settings, folder, profiles, models, traces is not None)
         if not any(_explains(earlier.path, problem.path) for earlier in mistyped)
     ]
     if problems or in_files:
         raise InputError(*(problem.describe(path) for problem in problems), *in_files)
-    return Config(path, folder, settings, profiles or {}, models or {})
+    return Config(path, folder, settings, profiles or {}, models or {}, traces or {})
 
 
 def _with_section_hint(problem: Problem) -> Problem:
@@ -93,6 +101,14 @@ def _load_profiles(
         return load_profiles(None if settings.profiles is None else folder / settings.profiles)
     except InputError as error:
         problems.extend(error.problems)
+        return None
+
+
+def _load_traces(settings: Settings, folder: Path) -> dict[str, Sequence[float]] | None:
+    """Each file is read once. Only a mistake is worth reading it again, to name each VNF."""
+    try:
+        return load_traces({vnf.name: vnf.ingress for vnf in settings.vnf if vnf.ingress}, folder)
+    except InputError:
         return None
 
 

@@ -9,6 +9,7 @@ from nfvpermit.daemon.api.settings import ApiSettings
 from nfvpermit.daemon.counters.sampler import CounterSettings
 from nfvpermit.daemon.ingress import IngressSettings
 from nfvpermit.daemon.metrics import MetricsSettings
+from nfvpermit.daemon.roster import DEFAULT_LOSS_BUDGET, DEFAULT_MAX_LOSS
 from nfvpermit.daemon.scheduler import SchedulerSettings
 from nfvpermit.host.selection import Selection
 from nfvpermit.host.settings import HostSettings
@@ -20,12 +21,16 @@ MAX_MODELS = 256
 MIN_INTERVAL_S = 0.001
 MAX_INTERVAL_S = 3600.0
 
+Ratio = Annotated[float, Meta(ge=0, le=1)]
+
 
 class PolicyOptions(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """The tuning of `approx` and `forecast`; None is the policy's own default."""
+    """The tuning of the policies; None is the default."""
 
     epsilon: Annotated[float, Meta(gt=0, le=1)] | None = None
     way_price: Annotated[float, Meta(ge=0, le=1)] | None = None
+    release_after: Annotated[int, Meta(ge=0, le=1_000_000)] | None = None
+    headroom: Annotated[float, Meta(ge=0, le=10)] | None = None
 
 
 class VnfSettings(Selection, frozen=True, kw_only=True):
@@ -37,6 +42,9 @@ class VnfSettings(Selection, frozen=True, kw_only=True):
     priority: Annotated[int, Meta(ge=1, le=1000)] = 1
     min_gbps: NonNegative = 0.0
     sla_gbps: Positive | None = None
+    max_loss: Ratio = DEFAULT_MAX_LOSS
+    learn: bool | None = None  # None: as at the top of the file
+    loss_budget: Ratio | None = None  # likewise
     model: str | None = None
     traffic: Traffic | None = None
     max_drop_percent: Annotated[float, Meta(ge=0, le=100)] | None = None
@@ -51,6 +59,9 @@ class Settings(HostSettings, frozen=True, kw_only=True):
     profiles: Text | None = None
     models: Annotated[tuple[Text, ...], Meta(max_length=MAX_MODELS)] = ()
     on_exit: Literal["restore", "keep"] = "restore"
+    learn: bool = False  # for VNFs with a profile; those without one learn anyway
+    loss_budget: Ratio = DEFAULT_LOSS_BUDGET
+    gone_after: Annotated[float, Meta(ge=0, le=1e9)] = 30.0
     policy_options: PolicyOptions = field(default_factory=PolicyOptions)
     api: ApiSettings = field(default_factory=ApiSettings)
     metrics: MetricsSettings = field(default_factory=MetricsSettings)

@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from nfvpermit._common.errors import InputError, quoted, suggestion
+from nfvpermit._common.errors import quoted, suggestion
 from nfvpermit._common.schema import KeyPath, Problem
 from nfvpermit.allocation import POLICIES, Profile, load_profiles
 from nfvpermit.daemon.config.settings import Settings, VnfSettings
-from nfvpermit.daemon.ingress import ingress_problems, load_traces
+from nfvpermit.daemon.ingress import ingress_problems
 from nfvpermit.prediction import Model
 from nfvpermit_drivers.cpu_lists import format_cpu_list
 
@@ -23,6 +23,7 @@ def find_problems(
     folder: Path,
     profiles: Mapping[str, Profile] | None,
     models: Mapping[str, Model] | None,
+    traces_loaded: bool,
 ) -> Iterator[Problem]:
     """Every mistake. `profiles` and `models` are None where their files could not be read."""
     if settings.policy not in POLICIES:
@@ -33,12 +34,11 @@ def find_problems(
     yield from _within(("api",), settings.api.problems(folder))
     yield from _within(("metrics",), settings.metrics.problems())
     yield from _within(("scheduler",), settings.scheduler.problems(folder))
-    read_trace = not _traces_load(settings, folder)
     for index, vnf in enumerate(settings.vnf):
         found = [
             *_name_problems(vnf),
             *_selection_problems(vnf, folder),
-            *_ingress_problems(vnf, folder, partitions, read_trace),
+            *_ingress_problems(vnf, folder, partitions, not traces_loaded),
             *_rate_problems(vnf, profiles, partitions),
             *_model_problems(vnf, models),
         ]
@@ -72,15 +72,6 @@ def _selection_problems(vnf: VnfSettings, folder: Path) -> Iterator[Problem]:
             yield Problem(("cpus",), 'names no CPU; give a list such as "2-3,6"')
     except ValueError as error:
         yield Problem(("cpus",), str(error))
-
-
-def _traces_load(settings: Settings, folder: Path) -> bool:
-    """Each file is read once; only a mistake is worth reading it again for every VNF."""
-    try:
-        load_traces({str(n): v.ingress for n, v in enumerate(settings.vnf) if v.ingress}, folder)
-    except InputError:
-        return False
-    return True
 
 
 def _ingress_problems(

@@ -1,10 +1,11 @@
 """Gathers what the counter sampler needs, at most once a second however fast the ticks are."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import msgspec
 
 from nfvpermit.daemon.counters.sampler import CounterSampler, CounterSettings, Target, Values
+from nfvpermit.daemon.roster import Vnf
 from nfvpermit.host.cache.snapshot import Snapshot
 from nfvpermit.host.members import Members
 from nfvpermit_drivers.errors import DriverError
@@ -35,7 +36,11 @@ class Monitor:
         self._next_at = self._next_usage_at = 0.0
 
     def sample(
-        self, now: float, members: Mapping[str, Members], snapshot: Snapshot | None
+        self,
+        now: float,
+        vnfs: Sequence[Vnf],
+        members: Mapping[str, Members],
+        snapshot: Snapshot | None,
     ) -> dict[str, Values]:
         """The counters by VNF."""
         if self._sampler and now >= self._next_at:

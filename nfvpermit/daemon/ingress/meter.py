@@ -16,11 +16,19 @@ _LARGEST_FRAME = 9216
 
 
 class Rate(NamedTuple):
-    """The traffic offered to a VNF, or else the `problem` that keeps it unknown."""
+    """The traffic offered to a VNF, or else the `problem` that keeps it unknown.
+
+    A source repeats a measurement until it has a new one, which has a later `began_s`.
+    """
 
     gbps: float | None
     mpps: float | None = None
     problem: str | None = None
+    loss_ratio: float | None = None  # of the offered packets; None where the source cannot tell
+    lost_packets: int | None = None  # a running total that never falls
+    latency_missed: bool = False  # the VNF says that it missed its latency target
+    # The monotonic time at which the measured span began. None is the interval that just ended.
+    began_s: float | None = None
 
 
 def unknown(problem: str) -> Rate:

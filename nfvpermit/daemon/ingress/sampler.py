@@ -30,12 +30,18 @@ class IngressSampler:
         self._connections: dict[Hashable, Connection] = {}
         self._used_by: dict[str, set[Hashable]] = {}
 
-    def configure(self, sources: Mapping[str, IngressSettings], folder: Path) -> None:
+    def configure(
+        self,
+        sources: Mapping[str, IngressSettings],
+        folder: Path,
+        traces: Mapping[str, Sequence[float]] | None = None,
+    ) -> None:
         """Follow these sources from now on. Those that are unchanged go on where they were.
 
-        Raises InputError, having changed nothing, if a trace cannot be read.
+        Without `traces` from `load_traces`, it reads them; a mistake there changes nothing.
         """
-        traces = load_traces(sources, folder)
+        if traces is None:
+            traces = load_traces(sources, folder)
         wanted = {vnf: (settings, folder) for vnf, settings in sources.items()}
         for vnf in [vnf for vnf in self._sources if wanted.get(vnf) != self._settings[vnf]]:
             self._sources.pop(vnf).close()

@@ -3,7 +3,7 @@ import math
 import pytest
 
 from nfvpermit import InputError
-from nfvpermit.daemon.ingress import IngressSettings
+from nfvpermit.daemon.ingress import IngressSettings, Rate
 
 FW = IngressSettings(trace="day.csv", column="fw")
 NAT = IngressSettings(trace="day.csv", column="nat", repeat=True)
@@ -48,9 +48,11 @@ async def test_a_pushed_rate_stands_until_it_is_stale(sampler, clock, folder):
     assert "yet" in (await sampler.sample())["fw"].problem
     sampler.report("fw", 2.5)
     clock.now += 4.9
-    assert (await sampler.sample())["fw"] == (2.5, None, None)
+    assert (await sampler.sample())["fw"] == Rate(2.5)
     clock.now += 0.2
-    assert (await sampler.sample())["fw"] == (None, None, "no rate has been reported for over 5 s")
+    assert (await sampler.sample())["fw"] == Rate(
+        None, None, "no rate has been reported for over 5 s"
+    )
     sampler.report("fw", 0)
     assert await gbps(sampler) == [0]
 
