@@ -1,5 +1,6 @@
 """The first step of a tick: how much traffic is each VNF being offered?"""
 
+from nfvpermit.daemon.ingress.kinds import counts_loss
 from nfvpermit.daemon.ingress.meter import Rate
 from nfvpermit.daemon.ingress.sampler import IngressSampler, host_problems, load_traces
 from nfvpermit.daemon.ingress.settings import IngressSettings
@@ -9,6 +10,7 @@ __all__ = [
     "IngressSampler",
     "IngressSettings",
     "Rate",
+    "counts_loss",
     "host_problems",
     "ingress_problems",
     "load_traces",

@@ -56,6 +56,7 @@ class Kind(NamedTuple):
     example: str
     other_keys: tuple[str, ...]
     open: Callable[[IngressSettings, Context], Source]
+    counts_loss: Callable[[IngressSettings], bool | None] = lambda _: True
 
 
 def _open_interface(given: IngressSettings, context: Context) -> Source:
@@ -90,14 +91,19 @@ def _meter(given: IngressSettings) -> Meter:
 KINDS = {
     "interface": Kind('"NAME"', ("netns", "direction", "frame_overhead"), _open_interface),
     "dpdk": Kind('"SOCKET"', ("port", "frame_overhead"), _open_dpdk),
-    "trace": Kind('"FILE"', ("column", "repeat"), _open_trace),
-    "push": Kind("true", ("stale_after",), _open_push),
+    "trace": Kind('"FILE"', ("column", "repeat"), _open_trace, lambda _: False),
+    "push": Kind("true", (), _open_push, lambda _: None),
 }
 
 
 def kinds_named(given: IngressSettings) -> list[str]:
     """The kinds whose key is given; exactly one should be."""
     return [key for key in KINDS if getattr(given, key)]
+
+
+def counts_loss(given: IngressSettings) -> bool | None:
+    """Whether this source counts lost packets. None for `push`: only if the VNF reports them."""
+    return KINDS[kinds_named(given)[0]].counts_loss(given)
 
 
 def open_source(given: IngressSettings, context: Context) -> Source:

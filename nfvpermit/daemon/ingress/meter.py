@@ -5,6 +5,8 @@ from typing import NamedTuple
 from nfvpermit_drivers.network.port_counters import PortCounters
 
 MAX_RATE_GBPS = 100_000.0
+GBPS_PER_MPPS = 0.672  # of 64-byte frames on the wire
+MAX_RATE_MPPS = 150_000.0
 # Some NICs copy their counters to the host only every second or two.
 MAX_REFRESH_S = 2.5
 _USUAL_REFRESH_S = 1.0
@@ -62,6 +64,7 @@ class Meter:
         self._frame_bytes: float = _SMALLEST_FRAME
         self._readings: tuple[Reading, Reading] | None = None  # the last change, and the latest
         self._last_span_s = 0.0
+        self._lost_packets = 0
         self._refresh_s = 0.0  # how often the counters move, where that is less often than we look
 
     def fail(self, problem: str) -> None:
@@ -88,7 +91,7 @@ class Meter:
         elif new == old:
             self._readings = changed, reading
             if reading.since(changed) > 1.5 * self._refresh_s:
-                self.rate = Rate(0.0, 0.0)
+                self.rate = Rate(0.0, 0.0, None, 0.0, self._lost_packets, began_s=latest.asked_s)
         else:
             self._measure(reading, changed, latest)
 
@@ -114,10 +117,19 @@ class Meter:
         else:  # the first traffic after a pause, which may be a whole refresh's worth
             span_s = max(span_s, self._refresh_s or _USUAL_REFRESH_S)
         packets, octets = self._offered(reading.counters, latest.counters)
-        self.rate = Rate(octets * 8 / span_s / 1e9, packets / span_s / 1e6)
-        self._readings = reading, reading
         if octets * 8 / span_s > MAX_RATE_GBPS * 1e9:
             self._start_over(reading, "the counters leapt; a rate needs a second reading")
+            return
+        missed = reading.counters.missed - latest.counters.missed
+        self._lost_packets += missed
+        self.rate = Rate(
+            octets * 8 / span_s / 1e9,
+            packets / span_s / 1e6,
+            loss_ratio=missed / packets if packets else 0.0,
+            lost_packets=self._lost_packets,
+            began_s=reading.asked_s - span_s,
+        )
+        self._readings = reading, reading
 
     def _offered(self, new: PortCounters, old: PortCounters) -> tuple[int, float]:
         """Packets and bytes on the wire. Those of unknown size are like the last ones received."""

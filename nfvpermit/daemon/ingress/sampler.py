@@ -10,8 +10,9 @@ from pathlib import Path
 from nfvpermit._common.errors import InputError, quoted, suggestion
 from nfvpermit.allocation import load_trace
 from nfvpermit.daemon.ingress.kinds import Connection, Context, open_source
-from nfvpermit.daemon.ingress.meter import MAX_RATE_GBPS, Rate
-from nfvpermit.daemon.ingress.settings import IngressSettings
+from nfvpermit.daemon.ingress.meter import MAX_RATE_GBPS, MAX_RATE_MPPS, Rate
+from nfvpermit.daemon.ingress.reports import Reports
+from nfvpermit.daemon.ingress.settings import DEFAULT_STALE_AFTER_S, IngressSettings
 from nfvpermit.daemon.ingress.sources import Clock, PushSource, Source, TraceSource
 from nfvpermit_drivers.errors import DriverError
 
@@ -26,6 +27,8 @@ class IngressSampler:
         self._clock = clock
         self._settings: dict[str, tuple[IngressSettings, Path]] = {}
         self._sources: dict[str, Source] = {}
+        self._reports: dict[str, Reports] = {}
+        self._sampled_s = clock()
         self._unread: list[Source] = []
         self._connections: dict[Hashable, Connection] = {}
         self._used_by: dict[str, set[Hashable]] = {}
@@ -45,6 +48,7 @@ class IngressSampler:
         wanted = {vnf: (settings, folder) for vnf, settings in sources.items()}
         for vnf in [vnf for vnf in self._sources if wanted.get(vnf) != self._settings[vnf]]:
             self._sources.pop(vnf).close()
+            self._reports.pop(vnf, None)
             del self._used_by[vnf]
         kept, self._sources, self._settings, self._unread = self._sources, {}, wanted, []
         for vnf, settings in sources.items():
@@ -69,20 +73,48 @@ class IngressSampler:
     async def sample(self) -> dict[str, Rate]:
         """Each VNF's rate for this tick."""
         await _ask_applications(self._sources.values())
-        return {vnf: source.sample() for vnf, source in self._sources.items()}
+        rates = {vnf: source.sample() for vnf, source in self._sources.items()}
+        self._sampled_s = self._clock()
+        for vnf, reports in self._reports.items():
+            rates[vnf] = reports.overlay(rates[vnf], self._sampled_s)
+        return rates
 
-    def report(self, vnf: str, rate_gbps: float) -> None:
-        """Set the rate of a VNF whose ingress is `push`."""
+    def report(
+        self,
+        vnf: str,
+        rate_gbps: float | None = None,
+        *,
+        rate_mpps: float | None = None,
+        loss_ratio: float | None = None,
+        latency_missed: bool | None = None,
+    ) -> None:
+        """Take what a VNF says of itself. Only one whose ingress is `push` may give a rate.
+
+        A rate starts afresh: loss and latency that do not come with it are no longer known.
+        """
         source = self._sources.get(vnf)
         if source is None:
             raise InputError(f"no VNF is named {quoted(vnf)}; {suggestion(vnf, self._sources)}")
-        if not isinstance(source, PushSource):
+        has_rate = rate_gbps is not None or rate_mpps is not None
+        if not has_rate and loss_ratio is None and latency_missed is None:
+            raise InputError("give rate_gbps, rate_mpps, loss_ratio or latency_missed")
+        if has_rate and not isinstance(source, PushSource):
             raise InputError(
-                f"VNF {quoted(vnf)} takes no reports; give it ingress = {{ push = true }}"
+                f"VNF {quoted(vnf)} takes no reports of its rate; "
+                "give it ingress = { push = true }, or report only loss_ratio and latency_missed"
             )
-        if not 0 <= rate_gbps <= MAX_RATE_GBPS:
-            raise InputError(f"rate_gbps: {quoted(rate_gbps)} must be from 0 to {MAX_RATE_GBPS:g}")
-        source.report(float(rate_gbps))
+        _require_range("rate_gbps", rate_gbps, MAX_RATE_GBPS)
+        _require_range("rate_mpps", rate_mpps, MAX_RATE_MPPS)
+        _require_range("loss_ratio", loss_ratio, 1)
+        stale_after_s = self._settings[vnf][0].stale_after or DEFAULT_STALE_AFTER_S
+        reports = self._reports.setdefault(vnf, Reports(stale_after_s))
+        began_s = reports.begin(self._clock(), self._sampled_s)
+        if has_rate and isinstance(source, PushSource):
+            source.report(rate_gbps, rate_mpps, began_s)
+        if has_rate or loss_ratio is not None:
+            reports.set_loss(loss_ratio)
+        if has_rate or latency_missed is not None:
+            reports.set_latency_missed(bool(latency_missed))
 
     def close(self) -> None:
         """Let go of every socket."""
@@ -102,6 +134,11 @@ def host_problems(settings: IngressSettings, folder: Path) -> list[str]:
         for connection in context.connections.values():
             connection.close()
     return []
+
+
+def _require_range(field: str, value: float | None, most: float) -> None:
+    if value is not None and not 0 <= value <= most:
+        raise InputError(f"{field}: {quoted(value)} must be from 0 to {most:g}")
 
 
 async def _ask_applications(sources: Iterable[Source]) -> None:

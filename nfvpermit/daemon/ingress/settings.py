@@ -10,6 +10,7 @@ MAX_FRAME_OVERHEAD = 1024
 # Preamble, checksum and the gap between frames: on the wire, but not in a port's counters.
 DEFAULT_FRAME_OVERHEAD = 24
 DEFAULT_STALE_AFTER_S = 60.0
+DEFAULT_OVS_DIR = "/run/openvswitch"
 
 
 class IngressSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -21,6 +22,13 @@ class IngressSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     frame_overhead: Annotated[int, Meta(ge=0, le=MAX_FRAME_OVERHEAD)] | None = None
     dpdk: Text | None = None
     port: Annotated[int, Meta(ge=0, le=65535)] | None = None
+    ovs: Text | None = None
+    ovs_dir: Text | None = None
+    vf: Text | None = None
+    prometheus: Text | None = None
+    packets_metric: Text | None = None
+    bytes_metric: Text | None = None
+    drops_metric: Text | None = None
     trace: Text | None = None
     column: Text | None = None
     repeat: bool | None = None

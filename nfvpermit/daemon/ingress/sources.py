@@ -4,7 +4,7 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
 
-from nfvpermit.daemon.ingress.meter import Meter, Rate, Reading, unknown
+from nfvpermit.daemon.ingress.meter import GBPS_PER_MPPS, Meter, Rate, Reading, unknown
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.network.port_counters import PortCounters
 
@@ -131,17 +131,19 @@ class PushSource(Source):
     def __init__(self, stale_after_s: float, clock: Clock) -> None:
         self._stale_after_s = stale_after_s
         self._clock = clock
-        self._rate_gbps: float | None = None
+        self._rate: Rate | None = None
         self._reported_s = 0.0
 
-    def report(self, rate_gbps: float) -> None:
-        """Take in a new rate."""
-        self._rate_gbps, self._reported_s = rate_gbps, self._clock()
+    def report(self, gbps: float | None, mpps: float | None, began_s: float) -> None:
+        """Take in a new rate. Packets whose size is not given count as 64-byte frames."""
+        gbps = (mpps or 0) * GBPS_PER_MPPS if gbps is None else float(gbps)
+        self._rate = Rate(gbps, None if mpps is None else float(mpps), began_s=began_s)
+        self._reported_s = self._clock()
 
     def sample(self) -> Rate:
         """The latest report, while it is fresh."""
-        if self._rate_gbps is None:
+        if self._rate is None:
             return unknown("no rate has been reported yet")
         if self._clock() - self._reported_s > self._stale_after_s:
             return unknown(f"no rate has been reported for over {self._stale_after_s:g} s")
-        return Rate(self._rate_gbps)
+        return self._rate

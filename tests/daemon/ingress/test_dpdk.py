@@ -72,8 +72,8 @@ async def test_ports_share_one_connection_and_count_received_plus_missed(sampler
     server.count(0, ipackets=1_000_000, ibytes=500_000_000, imissed=500_000)
     server.count(3, ipackets=1_000_000)  # as net_null does, it counts no bytes
     rates = await tick()
-    assert rates["fw"] == pytest.approx((6, 1.5, None))
-    assert rates["nat"] == pytest.approx((0.672, 1, None))
+    assert rates["fw"][:3] == pytest.approx((6, 1.5, None))
+    assert rates["nat"][:3] == pytest.approx((0.672, 1, None))
     assert len(server.clients) == 1
 
 

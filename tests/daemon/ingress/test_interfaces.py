@@ -69,8 +69,8 @@ async def test_each_interface_and_direction_is_counted_exactly(sampler, clock, n
     network.send("nat", 10, frame_bytes=1000)
     clock.now += 2
     rates = await sampler.sample()
-    assert rates["fw"] == rates["sent"] == pytest.approx((50e-6, 50e-6, None))
-    assert rates["nat"] == pytest.approx((40e-6, 5e-6, None))
+    assert rates["fw"][:3] == rates["sent"][:3] == pytest.approx((50e-6, 50e-6, None))
+    assert rates["nat"][:3] == pytest.approx((40e-6, 5e-6, None))
 
 
 async def test_an_interface_that_is_deleted_and_made_again_is_picked_up(watched, tick):

@@ -26,21 +26,21 @@ def test_one_reading_gives_no_rate():
 def test_line_rate_of_smallest_frames_is_ten_gigabits():
     meter = Meter(24)
     read(meter, 0, 0, 0)
-    assert read(meter, 1, 14_880_952, 14_880_952 * 60) == pytest.approx((10, 14.880952, None))
+    assert read(meter, 1, 14_880_952, 14_880_952 * 60)[:3] == pytest.approx((10, 14.880952, None))
 
 
 def test_missed_packets_count_at_the_size_of_those_received():
     meter = Meter(0)
     read(meter, 0, 0, 0)
-    assert read(meter, 1, 1000, 500_000, missed=3000) == pytest.approx((0.016, 0.004, None))
+    assert read(meter, 1, 1000, 500_000, missed=3000)[:3] == pytest.approx((0.016, 0.004, None))
     starved = read(meter, 2, 1000, 500_000, missed=7000)
-    assert starved == pytest.approx((0.016, 0.004, None))
+    assert starved[:3] == pytest.approx((0.016, 0.004, None))
 
 
 def test_a_port_that_counts_no_bytes_is_taken_to_carry_smallest_frames():
     meter = Meter(24)
     read(meter, 0, 0, 0)
-    assert read(meter, 1, 1_000_000, 0) == pytest.approx((0.672, 1, None))
+    assert read(meter, 1, 1_000_000, 0)[:3] == pytest.approx((0.672, 1, None))
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_no_rate_spans_a_failure():
     meter = Meter(0)
     gigabit(meter, 0)
     meter.fail("gone")
-    assert meter.rate == (None, None, "gone")
+    assert meter.rate[:3] == (None, None, "gone")
     assert gigabit(meter, 5).gbps is None
 
 

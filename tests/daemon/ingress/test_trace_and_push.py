@@ -48,7 +48,7 @@ async def test_a_pushed_rate_stands_until_it_is_stale(sampler, clock, folder):
     assert "yet" in (await sampler.sample())["fw"].problem
     sampler.report("fw", 2.5)
     clock.now += 4.9
-    assert (await sampler.sample())["fw"] == Rate(2.5)
+    assert (await sampler.sample())["fw"].gbps == 2.5
     clock.now += 0.2
     assert (await sampler.sample())["fw"] == Rate(
         None, None, "no rate has been reported for over 5 s"
