@@ -60,9 +60,35 @@ class _Operations(ABC, Generic[_R]):
         """What each VNF holds, and why."""
         return self.call("status")
 
-    def report(self, vnf: str, rate_gbps: float) -> _R:
-        """Set the rate of a VNF whose ingress is `push`."""
-        return self.call("report", vnf=vnf, rate_gbps=rate_gbps)
+    def report(
+        self,
+        vnf: str,
+        rate_gbps: float | None = None,
+        *,
+        rate_mpps: float | None = None,
+        loss_ratio: float | None = None,
+        latency_missed: bool | None = None,
+        flows: float | None = None,
+        packet_size: float | None = None,
+        mtbr: float | None = None,
+    ) -> _R:
+        """Tell the daemon what a VNF knows of itself. Give one value or more.
+
+        The rates are for a VNF whose ingress is `push`. `loss_ratio` is from 0 to 1.
+        `flows`, `packet_size` and `mtbr` describe its traffic, for predictions.
+        """
+        values = {
+            "rate_gbps": rate_gbps,
+            "rate_mpps": rate_mpps,
+            "loss_ratio": loss_ratio,
+            "latency_missed": latency_missed,
+            "flows": flows,
+            "packet_size": packet_size,
+            "mtbr": mtbr,
+        }
+        # An older daemon refuses keys that it does not know, even with a null value.
+        given = {key: value for key, value in values.items() if value is not None}
+        return self.call("report", vnf=vnf, **given)
 
     def admit(self, profile: str, rate_gbps: float) -> _R:
         """Whether one more VNF would fit, and on which domain. Changes nothing."""

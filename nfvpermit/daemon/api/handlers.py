@@ -16,11 +16,14 @@ from nfvpermit.daemon.tick import Controller
 _Name = Annotated[str, Meta(max_length=1024)]
 
 
-class ReportRequest(Struct, frozen=True, forbid_unknown_fields=True):
+class ReportRequest(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """The request of `report`, and its result."""
 
     vnf: _Name
-    rate_gbps: NonNegative
+    rate_gbps: NonNegative | None = None
+    rate_mpps: NonNegative | None = None
+    loss_ratio: Annotated[float, Meta(ge=0, le=1)] | None = None
+    latency_missed: bool | None = None
 
 
 class AdmitRequest(Struct, frozen=True, forbid_unknown_fields=True):
@@ -38,7 +41,13 @@ def operations(
     """Every operation, by its `op`."""
 
     def report(request: ReportRequest) -> ReportRequest:
-        controller.ingress.report(request.vnf, request.rate_gbps)
+        controller.ingress.report(
+            request.vnf,
+            request.rate_gbps,
+            rate_mpps=request.rate_mpps,
+            loss_ratio=request.loss_ratio,
+            latency_missed=request.latency_missed,
+        )
         return request
 
     async def admit(request: AdmitRequest) -> Admission:

@@ -79,7 +79,10 @@ def test_the_public_names_stay():
             "models": [],
             "predict": ["nf", "traffic", "competitors"],
             "reload": [],
-            "report": ["vnf", "rate_gbps"],
+            "report": [
+                *("vnf", "rate_gbps", "rate_mpps", "loss_ratio", "latency_missed"),
+                *("flows", "packet_size", "mtbr"),
+            ],
             "status": [],
         }
 
