@@ -40,6 +40,7 @@ class Vnf:
     selector: Selector
     ingress: IngressSettings | None
     profile: Profile | None
+    profile_is_bundled: bool = False
     terms: Terms = field(default_factory=Terms)
     origin: str = CONFIG_ORIGIN
     workload: str | None = None

@@ -27,6 +27,7 @@ class Config:
     profiles: Mapping[str, Profile]
     models: Mapping[str, Model]
     traces: Mapping[str, Sequence[float]]  # by VNF
+    bundled: frozenset[str] = frozenset()  # the profiles that come from the bundled table
 
     @cached_property
     def roster(self) -> Roster:
@@ -40,8 +41,7 @@ class Config:
 
     def _resolve(self, vnf: VnfSettings) -> Vnf:
         terms = {key.name: getattr(vnf, key.name) for key in fields(Terms)}
-        if vnf.learn is None:
-            terms["learn"] = self.settings.learn or vnf.profile is None
+        terms["learn"] = self.settings.learns(vnf)
         if vnf.loss_budget is None:
             terms["loss_budget"] = self.settings.loss_budget
         return Vnf(
@@ -49,6 +49,7 @@ class Config:
             selector=vnf.selector(self.folder),
             ingress=vnf.ingress,
             profile=self.profiles.get(vnf.profile or ""),
+            profile_is_bundled=vnf.profile in self.bundled,
             terms=Terms(**terms),
         )
 
@@ -64,10 +65,12 @@ def load_config(path: Path, *, need_profiles: bool = True) -> Config:
     settings = salvaged or Settings()
     folder = path.absolute().parent
     in_files: list[str] = []
-    profiles = _load_profiles(settings, folder, in_files) if need_profiles else None
+    own = _load_own_profiles(settings, folder, in_files) if need_profiles else None
+    bundled = load_profiles() if settings.profiles is None or settings.bundled_profiles else {}
+    profiles = None if own is None else bundled | own
     models = _load_models(settings, folder, in_files)
     traces = _load_traces(settings, folder)
-    if any(problem.path == ("profiles",) for problem in mistyped):
+    if any(problem.path in (("profiles",), ("bundled_profiles",)) for problem in mistyped):
         profiles = None
     problems = [*map(_with_section_hint, mistyped)] + [
         problem
@@ -76,7 +79,8 @@ def load_config(path: Path, *, need_profiles: bool = True) -> Config:
     ]
     if problems or in_files:
         raise InputError(*(problem.describe(path) for problem in problems), *in_files)
-    return Config(path, folder, settings, profiles or {}, models or {}, traces or {})
+    only_bundled = frozenset(profiles or ()).difference(own or ())
+    return Config(path, folder, settings, profiles or {}, models or {}, traces or {}, only_bundled)
 
 
 def _with_section_hint(problem: Problem) -> Problem:
@@ -94,11 +98,11 @@ def _explains(mistyped: KeyPath, other: KeyPath) -> bool:
     return mistyped[: len(other)] == other
 
 
-def _load_profiles(
+def _load_own_profiles(
     settings: Settings, folder: Path, problems: list[str]
 ) -> dict[str, Profile] | None:
     try:
-        return load_profiles(None if settings.profiles is None else folder / settings.profiles)
+        return {} if settings.profiles is None else load_profiles(folder / settings.profiles)
     except InputError as error:
         problems.extend(error.problems)
         return None

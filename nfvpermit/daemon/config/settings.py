@@ -57,6 +57,7 @@ class Settings(HostSettings, frozen=True, kw_only=True):
     interval: Annotated[float, Meta(ge=MIN_INTERVAL_S, le=MAX_INTERVAL_S)] = 1.0
     policy: str = "nfvpermit"
     profiles: Text | None = None
+    bundled_profiles: bool = False  # whether `profiles` adds to the bundled table
     models: Annotated[tuple[Text, ...], Meta(max_length=MAX_MODELS)] = ()
     on_exit: Literal["restore", "keep"] = "restore"
     learn: bool = False  # for VNFs with a profile; those without one learn anyway
@@ -68,3 +69,7 @@ class Settings(HostSettings, frozen=True, kw_only=True):
     counters: CounterSettings = field(default_factory=CounterSettings)
     scheduler: SchedulerSettings = field(default_factory=SchedulerSettings)
     vnf: Annotated[tuple[VnfSettings, ...], Meta(max_length=MAX_VNFS)] = ()
+
+    def learns(self, vnf: VnfSettings) -> bool:
+        """Whether this VNF's profile is learnt from its loss."""
+        return (self.learn or vnf.profile is None) if vnf.learn is None else vnf.learn

@@ -39,7 +39,7 @@ def find_problems(
             *_name_problems(vnf),
             *_selection_problems(vnf, folder),
             *_ingress_problems(vnf, folder, partitions, not traces_loaded),
-            *_rate_problems(vnf, profiles, partitions),
+            *_rate_problems(vnf, profiles, partitions, settings.learns(vnf)),
             *_model_problems(vnf, models),
         ]
         yield from _within(("vnf", index), found)
@@ -86,7 +86,7 @@ def _ingress_problems(
 
 
 def _rate_problems(
-    vnf: VnfSettings, profiles: Mapping[str, Profile] | None, partitions: bool
+    vnf: VnfSettings, profiles: Mapping[str, Profile] | None, partitions: bool, learns: bool
 ) -> Iterator[Problem]:
     if vnf.sla_gbps is not None and vnf.min_gbps > vnf.sla_gbps:
         yield Problem(
@@ -95,18 +95,31 @@ def _rate_problems(
     if profiles is None:
         return
     if vnf.profile is None:
-        if partitions:
-            yield Problem(("profile",), f"missing; {suggestion('', profiles)}")
-    elif vnf.profile not in profiles and vnf.profile in load_profiles():
-        message = "is only in the bundled table, which `profiles` replaces; add its rows to yours"
-        yield Problem(("profile",), f"{quoted(vnf.profile)} {message}")
+        if partitions and not learns:
+            yield Problem(("profile",), "missing; name one, or remove `learn = false` to learn it")
     elif vnf.profile not in profiles:
-        yield _unknown(("profile",), vnf.profile, profiles)
-    elif vnf.min_gbps > (top := profiles[vnf.profile].top_gbps):
+        yield Problem(
+            ("profile",), no_such_profile(vnf.profile, profiles, "Leave `profile` out to learn it")
+        )
+    elif not learns and vnf.min_gbps > (top := profiles[vnf.profile].top_gbps):
         yield Problem(
             ("min_gbps",),
             f"{vnf.min_gbps:g} is past the top rate of {quoted(vnf.profile)}; use {top:g} or less",
         )
+
+
+def no_such_profile(name: str, profiles: Mapping[str, Profile], how_to_learn: str) -> str:
+    """The message for a profile that is not in the table, with the likeliest remedy."""
+    if name in load_profiles():
+        return (
+            f"{quoted(name)} is only in the bundled table, which `profiles` replaces; set "
+            "bundled_profiles = true to use both tables"
+        )
+    if (remedy := suggestion(name, profiles)).startswith("did you mean"):
+        return f"No profile {quoted(name)}. D{remedy[1:]}"
+    return (
+        f"No profile {quoted(name)}. {how_to_learn}, or measure it with `nfvpermit profile table`."
+    )
 
 
 def _model_problems(vnf: VnfSettings, models: Mapping[str, Model] | None) -> Iterator[Problem]:

@@ -7,6 +7,7 @@ from tests.support.rig import vnf
 
 STORED = REPO / "tests/daemon/stored"
 GOOD = vnf("fw", cpus="2-3")
+UNPROFILED = '[[vnf]]\nname = "a"\ncpus = 1\ningress = { push = true }\n'
 MANY_MISTAKES = """
 intervall = 1
 interval = 0
@@ -71,7 +72,9 @@ def test_all_mistakes_of_config_and_table_come_at_once_with_status_2(tmp_path, c
         (GOOD + vnf("b", cpus="3-5"), "vnf[1].cpus: vnf[0] has CPU 3 too"),
         (vnf("a", cpus="1", pid=1), "vnf[0].pid: cpus and pid are all given"),
         (vnf("a", pid="one"), "vnf[0].pid: 'one' must be a whole number"),
-        (vnf("a", "Firewall", cpus="1"), "did you mean 'firewall'?"),
+        (vnf("a", "Firewall", cpus="1"), "No profile 'Firewall'. Did you mean 'firewall'?"),
+        (vnf("a", "cgnat", cpus="1"), "No profile 'cgnat'. Leave `profile` out to learn it, or"),
+        (UNPROFILED + "learn = false", "vnf[0].profile: missing; name one, or remove"),
         (vnf("a", cpus="1", min_gbps=9), "vnf[0].min_gbps: 9 is past the top rate"),
         (vnf("a", cpus="1", min_gbps=3, sla_gbps=2), "3 is above sla_gbps"),
         (vnf("a", cpus="1", model="flowmon"), "did you mean 'flowmonitor'?"),
@@ -80,7 +83,7 @@ def test_all_mistakes_of_config_and_table_come_at_once_with_status_2(tmp_path, c
         (GOOD + 'policy = "exact"', "vnf[0].policy: belongs at the top"),
         (
             f'profiles = "{STORED}/profiles-1.csv"\n' + GOOD,
-            "'firewall' is only in the bundled table",
+            "'firewall' is only in the bundled table, which `profiles` replaces; set bundled_pro",
         ),
         (GOOD.replace("ingress = { push = true }", ""), "vnf[0].ingress: missing"),
     ],
@@ -123,3 +126,26 @@ def test_a_config_of_format_1_still_loads_with_paths_from_its_own_folder():
         ("e", ["unit"]),
     ]
     assert config.settings.pool.best_effort_ways == 3
+
+
+def loaded(tmp_path, text):
+    (path := tmp_path / "c.toml").write_text(text)
+    return load_config(path)
+
+
+def test_a_vnf_without_a_profile_learns(tmp_path):
+    (only,) = loaded(tmp_path, UNPROFILED).vnfs
+    assert (only.profile, only.terms.learn, only.profile_is_bundled) == (None, True, False)
+
+
+def test_a_vnf_that_learns_may_reserve_more_than_its_table_lists(tmp_path):
+    (only,) = loaded(tmp_path, "learn = true\n" + vnf("a", cpus="1", min_gbps=9)).vnfs
+    assert only.terms.min_gbps > only.profile.top_gbps
+
+
+def test_an_own_table_can_add_to_the_bundled_one_and_wins_by_name(tmp_path):
+    (tmp_path / "t.csv").write_text("profile,rate_gbps,llc_ways,mba_percent\nrouter,40,2,10\n")
+    top = 'profiles = "t.csv"\nbundled_profiles = true\n'
+    firewall, router = loaded(tmp_path, top + GOOD + vnf("r", "router", cpus="4")).vnfs
+    assert (firewall.profile.top_gbps, firewall.profile_is_bundled) == (8, True)
+    assert (router.profile.top_gbps, router.profile_is_bundled) == (40, False)
