@@ -23,8 +23,8 @@ def moves(
         rivals = owners if target[group] & geometry.floor else now
         return not any(now[other] & target[group] for other in rivals if other != group)
 
-    def refuge(group: str) -> int:
-        """As much of its best-effort ways as the group can keep while the others move."""
+    def parking_mask(group: str) -> int:
+        """The best-effort ways on which a group waits while the others move."""
         staying = geometry.floor | now[group] & target[group] & ~sum(now[o] for o in owners)
         if not target[group] & geometry.floor:
             return geometry.floor
@@ -36,9 +36,9 @@ def moves(
             mask = target[group]
         else:
             # A VNF that keeps ways of its own is the last to be sent out of the way.
-            in_the_way = (other for other in pending if now[other] != refuge(other))
+            in_the_way = (other for other in pending if now[other] != parking_mask(other))
             group = min(in_the_way, key=lambda g: g in owners and not target[g] & geometry.floor)
-            mask = refuge(group)
+            mask = parking_mask(group)
         now[group] = mask
         if mask & geometry.floor:
             owners.discard(group)
