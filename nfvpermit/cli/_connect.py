@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from nfvpermit._common.endpoints import Tcp, parse_endpoint
+from nfvpermit._common.endpoints import Tcp, find_local_daemon, parse_endpoint, probe
 from nfvpermit._common.errors import InputError
 from nfvpermit._common.keys import PUBLIC_SUFFIX
+from nfvpermit.cli._default_config import find_config
 from nfvpermit.client import ApiError, Client
 
 _USERS_FAULT = ("bad_request", "too_large")
@@ -20,6 +21,7 @@ def connect(
 
     `server_key` is one public key file for every daemon, or a folder with one for each.
     """
+    endpoint = endpoint or _endpoint_of_default_config()
     if endpoint is not None and server_key is not None and server_key.is_dir():
         address = parse_endpoint(endpoint)
         server_key = _key_in(server_key, address) if isinstance(address, Tcp) else None
@@ -39,6 +41,16 @@ def endpoint_in(config: Path) -> str | None:
     api = read_toml(config).get("api")
     endpoint = api.get("endpoint") if isinstance(api, dict) else None
     return None if endpoint is None else str(parse_endpoint(str(endpoint), config.parent))
+
+
+def _endpoint_of_default_config() -> str | None:
+    """A daemon at the usual socket comes first, since its config may have been edited since."""
+    if (config := find_config()) is None or not probe(find_local_daemon().path):
+        return None
+    try:
+        return endpoint_in(config)
+    except InputError:  # a broken file must not hide that no daemon answers
+        return None
 
 
 def _key_in(folder: Path, address: Tcp) -> Path:
