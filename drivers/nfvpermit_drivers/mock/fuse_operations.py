@@ -51,7 +51,7 @@ class FuseOperations:
 
     def open(self, path: str, flags: int) -> int:
         node = self._host.find(path)
-        if flags & os.O_ACCMODE != os.O_RDONLY and not node.writable:
+        if not (node.readable if flags & os.O_ACCMODE == os.O_RDONLY else node.writable):
             raise _error(errno.EACCES)
         number = next(self._numbers)
         self._handles[number] = _Handle(path, node.group)
@@ -91,13 +91,16 @@ class FuseOperations:
     def rmdir(self, path: str) -> None:
         self._host.rmdir(path)
 
+    def rename(self, path: str, new_path: str) -> None:
+        self._host.rename(path, new_path)
+
     def create(self, path: str, mode: int) -> NoReturn:
         raise _error(errno.EACCES)
 
     def _not_permitted(self, *arguments: object) -> NoReturn:
         raise _error(errno.EPERM)
 
-    unlink = rename = link = symlink = mknod = _not_permitted
+    unlink = link = symlink = mknod = _not_permitted
 
     def _still_there(self, handle: int) -> _Handle:
         file = self._handles[handle]
@@ -112,7 +115,7 @@ class FuseOperations:
 def _mode(node: Node) -> int:
     if node.children is not None:
         return stat.S_IFDIR | 0o755
-    return stat.S_IFREG | (0o644 if node.writable else 0o444)
+    return stat.S_IFREG | (0o644 if node.writable else 0o444 if node.readable else 0)
 
 
 def _error(code: int) -> OSError:

@@ -1,6 +1,7 @@
 """What never changes on a mock host: its resources, CPUs and monitors."""
 
 import re
+from collections.abc import Mapping
 
 from nfvpermit_drivers.cpu_lists import MAX_CPUS, format_cpu_list, parse_cpu_list
 from nfvpermit_drivers.mock.description import HostDescription
@@ -22,6 +23,11 @@ class Hardware:
         self._description = description
         self.files = description.files
         self.mount_options = description.mount_options
+        self.occupancy_step = description.occupancy_step
+        self.pseudo_locking = description.pseudo_locking
+        linux = tuple(map(int, description.linux.split(".")))
+        self.renames_mon_groups = linux >= (6, 5)
+        self.takes_task_lists = linux >= (6, 7)
         check_paths(self.files)
         self.defaults = self.values_in("schemata")
         self.resources = {name: self._resource(name) for name in self.defaults}
@@ -33,6 +39,9 @@ class Hardware:
             raise bad_entry("schemata", "no L3, L2 or MB line; copy the file from the host")
         self.l3_cpus = self._l3_cpus(self._l3_ids())
         self.cpus = frozenset().union(*self.l3_cpus.values())
+        self.node_cpus = self._node_cpus()
+        self.domain_cpus = {name: self._domain_cpus(r) for name, r in self.resources.items()}
+        self._cores = _cores(description.smt_siblings, self.cpus)
         self.counters = self._counters()
         self.way_bytes = {cache.level: self._way_bytes(cache) for cache in self.caches}
 
@@ -45,9 +54,11 @@ class Hardware:
 
     def siblings(self, cpu: int) -> list[int]:
         """The CPUs of a CPU's core."""
-        match = re.fullmatch(r"n and n\+([0-9]{1,4})", self._description.smt_siblings or "")
-        distance = int(match[1]) if match else 0
-        return sorted({cpu - distance, cpu, cpu + distance} & self.cpus)
+        return self._cores.get(cpu, [cpu])
+
+    def counts_nodes(self, resource: Resource) -> bool:
+        """Whether a resource's ids are NUMA nodes, and not those of the caches."""
+        return self.domain_cpus[resource.name] is self.node_cpus
 
     def values_in(self, path: str) -> Values:
         """The known lines of one of the description's schemata files."""
@@ -62,8 +73,7 @@ class Hardware:
             raise bad_entry("schemata", f"{name} has more than the limit of {MAX_DOMAINS} domains")
         if is_cache(name):
             return read_cache(self.files, name, tuple(sorted(values)))
-        mbps = "mba_MBps" in self.mount_options.split(",")
-        return read_bandwidth(self.files, name, values, mbps, self._description.mb_max)
+        return read_bandwidth(self._description, name, values)
 
     def _closids(self) -> int:
         """The smallest count of any resource, be it one that the mock does not know."""
@@ -73,12 +83,15 @@ class Hardware:
         return min(counts, default=0)
 
     def _l3_ids(self) -> list[int]:
-        ids = {r.domains for r in self.resources.values() if not r.name.startswith("L2")}
+        ids = {cache.domains for cache in self.caches if cache.level == "L3"}
         if len(ids) > 1:
-            raise bad_entry("schemata", "its L3 and MB lines differ in their ids; give the same")
+            raise bad_entry("schemata", "its L3 lines differ in their ids; give the same")
         monitored = (re.match(r"mon_data/mon_L3_([0-9]{1,9})", path) for path in self.files)
         listed = (key for key in self._description.l3_cpus or () if re.fullmatch(r"\d{1,9}", key))
         others = {int(match[1]) for match in monitored if match} or set(map(int, listed))
+        of_bandwidth = [r.domains for r in self.resources.values() if not isinstance(r, Cache)]
+        if of_bandwidth and not self._description.node_cpus:
+            others = set(of_bandwidth[0])
         return sorted(ids.pop() if ids else others or [0])
 
     def _l3_cpus(self, ids: list[int]) -> dict[int, frozenset[int]]:
@@ -90,6 +103,27 @@ class Hardware:
             raise bad_entry("cpus_list", f"needs a CPU for each of {len(ids)} domains, as in 0-15")
         bounds = [index * len(cpus) // len(ids) for index in range(len(ids) + 1)]
         return {d: frozenset(cpus[bounds[i] : bounds[i + 1]]) for i, d in enumerate(ids)}
+
+    def _node_cpus(self) -> dict[int, frozenset[int]]:
+        if (listed := self._description.node_cpus) is None:
+            return dict(enumerate(self.l3_cpus.values()))
+        if not all(re.fullmatch("0|[1-9][0-9]{0,3}", key) for key in listed):
+            raise ValueError('node_cpus: each key must be the number of a NUMA node, as in "0"')
+        return _partition("node_cpus", "node", listed, self.cpus, exactly=True)
+
+    def _domain_cpus(self, resource: Resource) -> Mapping[int, frozenset[int]]:
+        """The CPUs behind a resource's ids. An id that is left out never goes offline."""
+        if resource.name.startswith("L2"):
+            return {}
+        if set(resource.domains) == self.l3_cpus.keys():
+            return self.l3_cpus
+        if self.node_cpus.keys() <= set(resource.domains):
+            return self.node_cpus
+        raise bad_entry(
+            "schemata",
+            f"its L3 and {resource.name} lines differ in their ids; give the same, or let "
+            f"{resource.name} list every NUMA node ({format_cpu_list(self.node_cpus)})",
+        )
 
     def _counters(self) -> list[str]:
         """The files of every group's `mon_data`."""
@@ -119,16 +153,39 @@ def _listed_domains(
 ) -> dict[int, frozenset[int]]:
     if listed.keys() != set(map(str, ids)):
         raise ValueError(f"l3_cpus: give one entry for each of the domains {format_cpu_list(ids)}")
-    domains: dict[int, frozenset[int]] = {}
+    return _partition("l3_cpus", "domain", listed, frozenset(in_groups), exactly=False)
+
+
+def _partition(
+    key: str, kind: str, listed: Mapping[str, str], needed: frozenset[int], *, exactly: bool
+) -> dict[int, frozenset[int]]:
+    """CPU lists by id, which must not overlap and must cover `needed`."""
+    parts: dict[int, frozenset[int]] = {}
     seen: set[int] = set()
-    for domain in ids:
+    for name in sorted(listed, key=int):
         try:
-            cpus = domains[domain] = parse_cpu_list(listed[str(domain)])
+            cpus = parts[int(name)] = parse_cpu_list(listed[name])
             if not cpus or cpus & seen:
-                raise ValueError("give each domain CPUs that no other domain has")
+                raise ValueError(f"give each {kind} CPUs that no other {kind} has")
+            if exactly and cpus - needed:
+                raise ValueError(f"the host has no CPUs {format_cpu_list(cpus - needed)}")
         except ValueError as error:
-            raise ValueError(f"l3_cpus['{domain}']: {error}") from None
+            raise ValueError(f"{key}['{name}']: {error}") from None
         seen |= cpus
-    if strays := set(in_groups) - seen:
-        raise ValueError(f"l3_cpus: CPUs {format_cpu_list(strays)} are in no domain; add them")
-    return domains
+    if strays := needed - seen:
+        raise ValueError(f"{key}: CPUs {format_cpu_list(strays)} are in no {kind}; add them")
+    return parts
+
+
+def _cores(siblings: str | list[str] | None, cpus: frozenset[int]) -> dict[int, list[int]]:
+    """For each CPU that shares its core, the CPUs of that core."""
+    cores: dict[int, list[int]] = {}
+    if isinstance(siblings, list):
+        listed = {str(index): text for index, text in enumerate(siblings)}
+        for core in _partition("smt_siblings", "core", listed, frozenset(), exactly=False).values():
+            cores.update(dict.fromkeys(core, sorted(core & cpus)))
+    elif match := re.fullmatch(r"n and n\+([0-9]{1,4})", siblings or ""):
+        for cpu in sorted(cpus):
+            if cpu not in cores and (other := cpu + int(match[1])) in cpus:
+                cores[cpu] = cores[other] = sorted({cpu, other})
+    return cores

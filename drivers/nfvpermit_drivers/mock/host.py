@@ -9,21 +9,27 @@ from dataclasses import dataclass
 
 from nfvpermit_drivers.cpu_lists import format_cpu_list, format_cpu_mask
 from nfvpermit_drivers.mock.description import HostDescription
-from nfvpermit_drivers.mock.groups import Group
+from nfvpermit_drivers.mock.groups import Group, Mode
 from nfvpermit_drivers.mock.hardware import Hardware
-from nfvpermit_drivers.mock.kernel import Kernel
-from nfvpermit_drivers.mock.membership import Caller, Threads, read_tasks, write_cpus, write_tasks
+from nfvpermit_drivers.mock.kernel import THRESHOLD_FILE, Kernel
+from nfvpermit_drivers.mock.membership import (
+    Caller,
+    read_tasks,
+    single_thread_id,
+    write_cpus,
+    write_tasks,
+)
 from nfvpermit_drivers.mock.rendering import Renderer
 from nfvpermit_drivers.mock.resources import Refusal, unsigned
 from nfvpermit_drivers.mock.system_files import folder_index, system_files
+from nfvpermit_drivers.mock.threads import Threads
 
 PAGE_SIZE = 4096
 _STATUS_SIZE = 512
 _STATUS = "info/last_cmd_status"
-_THRESHOLD = "info/L3_MON/max_threshold_occupancy"
 _MEMBERSHIP = ("cpus", "cpus_list", "tasks")
 _OF_GROUPS = (*_MEMBERSHIP, "schemata", "mode", "size")
-_WRITABLE = (*_MEMBERSHIP, "schemata", "mode", _THRESHOLD)
+_WRITABLE = (*_MEMBERSHIP, "schemata", "mode", THRESHOLD_FILE)
 
 Hook = Callable[[str, str, str], None]
 
@@ -37,16 +43,24 @@ class Node:
     children: list[str] | None  # None for a file
 
     @property
+    def readable(self) -> bool:
+        """Whether it may be opened. Pseudo-locking closes these files even to root."""
+        if self.group.mode is Mode.LOCK_SETUP:
+            return self.name not in _MEMBERSHIP
+        return self.group.mode is not Mode.LOCKED or self.name != "tasks"
+
+    @property
     def writable(self) -> bool:
         """Whether it is a file that takes commands."""
-        return self.name in _WRITABLE
+        closed = self.group.pseudo_locking and self.name in _MEMBERSHIP
+        return self.name in _WRITABLE and not closed
 
 
 class MockHost:
     """resctrl as Linux 6.12 behaves. Paths start at its root, and refusals are OSErrors.
 
-    `on_change` hears of each "write", "mkdir" and "rmdir", with its path and text, beforehand
-    and may raise OSError to fail it; `after_change` hears of those that succeeded.
+    `on_change` hears of each "write", "mkdir", "rmdir" and "rename", with its path and text,
+    beforehand and may raise OSError to fail it; `after_change` hears of those that succeeded.
     """
 
     def __init__(self, description: HostDescription) -> None:
@@ -66,6 +80,8 @@ class MockHost:
         node = self.find(path)
         if node.children is not None:
             raise _error(errno.EISDIR, path)
+        if not node.readable:
+            raise _error(errno.EACCES, path)
         return self._text(node.group, node.name)
 
     def listdir(self, path: str = "") -> list[str]:
@@ -83,8 +99,7 @@ class MockHost:
                 raise _error(errno.EACCES if node.children is None else errno.EISDIR, path)
             if len(text.encode(errors="replace")) > PAGE_SIZE:
                 raise _error(errno.E2BIG, path)
-            if text:
-                self._command(node, text, caller or Caller(threading.get_native_id()))
+            self._command(node, text, caller or Caller(threading.get_native_id()))
 
     def mkdir(self, path: str) -> None:
         """Make a control group at the root, or a monitoring group in a `mon_groups`."""
@@ -110,6 +125,28 @@ class MockHost:
                 raise _error(errno.ENOTDIR if node.children is None else errno.EPERM, path)
             self._kernel.remove_group(node.group, path.strip("/").rpartition("/")[2])
 
+    def rename(self, path: str, new_path: str) -> None:
+        """Rename a monitoring group, or move it to another control group."""
+        new_path = new_path.strip("/")
+        with self._change("rename", path, new_path):
+            folder, _, new_name = new_path.rpartition("/")
+            node, target = self.find(path), self.find(folder)
+            if path.strip("/") == new_path:
+                return
+            if not self._hardware.renames_mon_groups:
+                raise _error(errno.EPERM, path)
+            if "info" in (node.name.partition("/")[0], target.name.partition("/")[0]):
+                raise _error(errno.ENOENT, path)
+            self._status = ""
+            if node.children is None:
+                raise Refusal("Source and destination must be directories", errno.EPERM)
+            if node.name or not node.group.parent:
+                raise Refusal("Source must be a MON group", errno.EPERM)
+            if target.name != "mon_groups" or new_name == "mon_groups":
+                raise Refusal("Destination must be a mon_groups subdirectory", errno.EPERM)
+            name = path.strip("/").rpartition("/")[2]
+            self._kernel.move_mon_group(node.group, name, target.group, new_name)
+
     def find(self, path: str) -> Node:
         """What a path names."""
         group, name = self._kernel.default, path.strip("/")
@@ -133,8 +170,10 @@ class MockHost:
         return Node(group, name, None)
 
     def remount(self) -> None:
-        """Unmount and mount again, which wipes every group and setting."""
+        """Unmount and mount again, which wipes every group, and every setting but the threshold."""
+        threshold = self._kernel.occupancy_threshold
         self._start(Kernel(self._hardware, self._kernel.online))
+        self._kernel.set_threshold(threshold)
 
     def set_counter(self, path: str, value: int | str) -> None:
         """Set what a `mon_data` file reads: a number, or a word such as "Unavailable"."""
@@ -145,7 +184,7 @@ class MockHost:
 
     def drain_rmids(self) -> None:
         """Let the cache lines of removed groups be evicted, which frees their monitoring ids."""
-        self._kernel.draining_rmids = 0
+        self._kernel.draining.clear()
 
     def set_online(self, cpus: Iterable[int]) -> None:
         """Have just these CPUs online."""
@@ -197,7 +236,7 @@ class MockHost:
     def _info_text(self, name: str) -> str:
         if name == _STATUS:
             return self._status or "ok\n"
-        if name == _THRESHOLD:
+        if name == THRESHOLD_FILE:
             return f"{self._kernel.occupancy_threshold}\n"
         for cache in self._hardware.caches:
             if name == f"info/{cache.name}/bit_usage":
@@ -209,13 +248,15 @@ class MockHost:
         if node.name in ("cpus", "cpus_list"):
             write_cpus(kernel, group, text, as_list=node.name == "cpus_list")
         elif node.name == "tasks":
+            if not self._hardware.takes_task_lists:
+                text = single_thread_id(text)
             self._status = ""
             write_tasks(kernel, group, text, self.threads, caller)
-        elif node.name == _THRESHOLD:
-            threshold = unsigned(text, 10, bits=32)
+        elif node.name == THRESHOLD_FILE:
+            threshold = unsigned(text, 0, bits=32)
             if threshold is None or threshold > self._hardware.l3_bytes:
                 raise Refusal
-            kernel.occupancy_threshold = threshold
+            kernel.set_threshold(threshold - threshold % self._hardware.occupancy_step)
         elif not text.endswith("\n"):
             raise Refusal
         else:

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping
 from nfvpermit_drivers.mock.entries import bad_entry, group_cpus, group_names
 from nfvpermit_drivers.mock.groups import Group, Mode
 from nfvpermit_drivers.mock.hardware import Hardware
-from nfvpermit_drivers.mock.resources import Cache, Refusal, Resource, lowest_run, unsigned
+from nfvpermit_drivers.mock.resources import BLANKS, Cache, Refusal, Resource, lowest_run, unsigned
 from nfvpermit_drivers.resctrl.schemata import Values, format_schemata
 
-BLANKS = " \t\n\v\f\r"
+THRESHOLD_FILE = "info/L3_MON/max_threshold_occupancy"
 _SHARING = (Mode.SHAREABLE, Mode.EXCLUSIVE)
 
 
@@ -22,8 +22,9 @@ class Kernel:
         self.default = Group(values=self._unrestricted(), cpus=set(self.online))
         self.groups: dict[str, Group] = {}
         self.threads: dict[int, Group] = {}  # those that were moved
-        self.draining_rmids = 0
-        threshold = hardware.files.get("info/L3_MON/max_threshold_occupancy", "")
+        # The cache that each removed group still occupies. Its monitoring id is not free yet.
+        self.draining: list[int] = []
+        threshold = hardware.files.get(THRESHOLD_FILE, "")
         self.occupancy_threshold = unsigned(threshold, 10, bits=32) or 0
 
     def load(self, files: Mapping[str, str]) -> None:
@@ -51,10 +52,9 @@ class Kernel:
         return [self.default, *self.groups.values()]
 
     def domains(self, resource: Resource) -> list[int]:
-        """A resource's domains that have a CPU online."""
-        if resource.name.startswith("L2"):
-            return list(resource.domains)
-        return [d for d in resource.domains if not self.online.isdisjoint(self.hardware.l3_cpus[d])]
+        """A resource's domains, less those whose CPUs are all offline."""
+        cpus, online = self.hardware.domain_cpus[resource.name], self.online
+        return [d for d in resource.domains if d not in cpus or not online.isdisjoint(cpus[d])]
 
     def listed_cpus(self, group: Group) -> set[int]:
         """A group's CPUs. A region that is locked in L3 lists those that share its cache."""
@@ -96,7 +96,23 @@ class Kernel:
         del (group.parent.mon_groups if group.parent else self.groups)[name]
         heir.cpus |= group.cpus
         self.threads.update({t: heir for t, owner in self.threads.items() if owner in family})
-        self.draining_rmids += sum(map(self._still_occupies_cache, family))
+        if not group.pseudo_locking and THRESHOLD_FILE in self.hardware.files:
+            self.draining += map(_occupancy, family)
+            self.set_threshold(self.occupancy_threshold)
+
+    def move_mon_group(self, group: Group, name: str, parent: Group, new_name: str) -> None:
+        """rename: the group's threads follow it to its new parent."""
+        if group.cpus and parent is not group.parent:
+            raise Refusal("Cannot move a MON group that monitors CPUs", errno.EPERM)
+        if new_name in parent.mon_groups:
+            raise Refusal(code=errno.EEXIST)
+        parent.mon_groups[new_name] = group.control.mon_groups.pop(name)
+        group.parent = parent
+
+    def set_threshold(self, threshold: int) -> None:
+        """Free the monitoring ids of the removed groups that occupy less cache than this."""
+        self.occupancy_threshold = threshold
+        self.draining = [occupancy for occupancy in self.draining if occupancy >= threshold]
 
     def set_online(self, cpus: frozenset[int]) -> None:
         """A CPU comes back in the default group, and a domain with default values."""
@@ -157,7 +173,10 @@ class Kernel:
             resource = self.hardware.resources[name]
             for domain, value in recorded.items():
                 try:
-                    resource.parse(f"{value:x}" if isinstance(resource, Cache) else str(value))
+                    if isinstance(resource, Cache):
+                        resource.parse(f"{value:x}")
+                    elif not resource.may_read(value):
+                        resource.parse(str(value))
                 except Refusal as refusal:
                     entry = format_schemata({name: {domain: value}}).strip()[:60]
                     problem = f"{entry}: {refusal.complaint}; make it agree with info/{name}"
@@ -210,7 +229,8 @@ class Kernel:
         obstacles = {
             "Cannot pseudo-lock default group": group is self.default,
             "CDP enabled": any(cache.name != cache.level for cache in self.hardware.caches),
-            "Monitor groups in use": group.mon_groups,
+            "Pseudo-locking not supported": not self.hardware.pseudo_locking,
+            "Monitoring in progress": group.mon_groups,
             "Tasks assigned to resource group": group in self.threads.values(),
             "CPUs assigned to resource group": group.cpus,
         }
@@ -234,9 +254,11 @@ class Kernel:
 
     def _check_rmid_free(self) -> None:
         in_use = sum(len(g.family()) for g in self.control_groups() if not g.pseudo_locking)
-        if in_use + self.draining_rmids >= self.hardware.rmids:
-            raise Refusal("Out of RMIDs", errno.EBUSY if self.draining_rmids else errno.ENOSPC)
+        if in_use + len(self.draining) >= self.hardware.rmids:
+            raise Refusal("Out of RMIDs", errno.EBUSY if self.draining else errno.ENOSPC)
 
-    def _still_occupies_cache(self, group: Group) -> bool:
-        texts = (text for path, text in group.counters.items() if path.endswith("llc_occupancy"))
-        return any((unsigned(text, 10, bits=64) or 0) > self.occupancy_threshold for text in texts)
+
+def _occupancy(group: Group) -> int:
+    """The most cache that a group occupies in any one domain."""
+    texts = (text for path, text in group.counters.items() if path.endswith("llc_occupancy"))
+    return max((unsigned(text, 10, bits=64) or 0 for text in texts), default=0)

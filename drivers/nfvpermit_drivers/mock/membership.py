@@ -1,16 +1,14 @@
 """The mock kernel's `tasks`, `cpus` and `cpus_list` files."""
 
 import errno
-import os
 import re
 from typing import NamedTuple
 
-from nfvpermit_drivers.cpu_lists import MAX_CPUS, parse_cpu_list, parse_cpu_mask
-from nfvpermit_drivers.file_access import read_file
+from nfvpermit_drivers.mock.cpu_parsing import parse_list, parse_mask
 from nfvpermit_drivers.mock.groups import Group
-from nfvpermit_drivers.mock.kernel import BLANKS, Kernel
-from nfvpermit_drivers.mock.resources import Refusal
-from nfvpermit_drivers.processes.tree import ProcessTable
+from nfvpermit_drivers.mock.kernel import Kernel
+from nfvpermit_drivers.mock.resources import BLANKS, Refusal
+from nfvpermit_drivers.mock.threads import Threads
 
 _C_INTEGER = re.compile(r"([+-]?)(?:0[xX]([0-9a-fA-F]+)|(0[0-7]*)|([1-9][0-9]*))")
 
@@ -22,31 +20,21 @@ class Caller(NamedTuple):
     uid: int = 0
 
 
-class Threads:
-    """The threads that a mock host has: this machine's own, unless a test puts in another."""
-
-    def exists(self, thread: int) -> bool:
-        """Whether a thread is alive."""
-        return os.access(f"/proc/{thread}", os.F_OK)
-
-    def owners(self, thread: int) -> set[int]:
-        """The real and saved user ids of a thread."""
-        try:
-            match = re.search(
-                r"^Uid:\t(\d+)\t\d+\t(\d+)", read_file(f"/proc/{thread}/status"), re.M
-            )
-        except OSError:
-            return set()
-        return set(map(int, match.groups())) if match else set()
-
-    def all(self) -> list[int]:
-        """Every thread."""
-        table = ProcessTable()
-        return [thread for pid in table.pids() for thread in table.threads(pid)]
+def inherit_groups(kernel: Kernel, threads: Threads) -> None:
+    """Put each thread that has started since the last call in its parent's group."""
+    if not kernel.threads:
+        threads.forget_births()
+        return
+    for thread, parent in threads.births():
+        if parent in kernel.threads:
+            kernel.threads[thread] = kernel.threads[parent]
+        else:
+            kernel.threads.pop(thread, None)  # a dead thread had the same id
 
 
 def read_tasks(kernel: Kernel, group: Group, threads: Threads) -> str:
     """A control group lists the threads of its monitoring groups too."""
+    inherit_groups(kernel, threads)
     family = group.family()
     if group is kernel.default:
         members = [
@@ -63,7 +51,7 @@ def read_tasks(kernel: Kernel, group: Group, threads: Threads) -> str:
 
 def write_tasks(kernel: Kernel, group: Group, text: str, threads: Threads, caller: Caller) -> None:
     """Move the threads of a comma list, stopping at the first that cannot be moved."""
-    _check_not_locking(group)
+    inherit_groups(kernel, threads)
     rest = text
     while rest and rest[0] != "\n":
         word, _, rest = rest.partition(",")
@@ -80,13 +68,22 @@ def write_tasks(kernel: Kernel, group: Group, text: str, threads: Threads, calle
         else:
             kernel.threads[thread] = group
             continue
-        raise Refusal(f"{complaint}\nError while processing task {asked}", code)
+        if kernel.hardware.takes_task_lists:
+            complaint += f"\nError while processing task {asked}"
+        raise Refusal(complaint, code)
+
+
+def single_thread_id(text: str) -> str:
+    """The one id that an older kernel takes. It refuses anything else without a complaint."""
+    try:
+        return str(_thread_id(text.strip(BLANKS)))
+    except Refusal:
+        raise Refusal from None
 
 
 def write_cpus(kernel: Kernel, group: Group, text: str, *, as_list: bool) -> None:
     """Replace a group's CPUs, taking them from whoever has them."""
-    _check_not_locking(group)
-    cpus = _parse_cpus(text, as_list, possible=max(kernel.hardware.cpus) + 1)
+    cpus = (parse_list if as_list else parse_mask)(text, max(kernel.hardware.cpus) + 1)
     if cpus - kernel.online:
         raise Refusal("Can only assign online CPUs")
     if group.parent:
@@ -105,11 +102,6 @@ def write_cpus(kernel: Kernel, group: Group, text: str, *, as_list: bool) -> Non
     group.cpus = set(cpus)
 
 
-def _check_not_locking(group: Group) -> None:
-    if group.pseudo_locking:
-        raise Refusal("Pseudo-locking in progress")
-
-
 def _thread_id(word: str) -> int:
     """An id as C reads it, so a leading zero means octal."""
     match = _C_INTEGER.fullmatch(word)
@@ -122,17 +114,3 @@ def _thread_id(word: str) -> int:
         if 0 <= thread < 2**31:
             return thread
     raise Refusal(f"Task list parsing error pid {word}")
-
-
-def _parse_cpus(text: str, as_list: bool, possible: int) -> frozenset[int]:
-    too_big = errno.ERANGE if as_list else errno.EOVERFLOW
-    # In a list the kernel takes any run of commas and blanks for one comma.
-    items = ",".join(text.partition("\n")[0].replace(",", " ").split())
-    try:
-        cpus = parse_cpu_list(items) if as_list else parse_cpu_mask(text)
-    except ValueError:
-        huge = as_list and any(int(number) >= MAX_CPUS for number in re.findall("[0-9]+", items))
-        raise Refusal("Bad CPU list/mask", too_big if huge else errno.EINVAL) from None
-    if max(cpus, default=0) >= possible:
-        raise Refusal("Bad CPU list/mask", too_big)
-    return cpus

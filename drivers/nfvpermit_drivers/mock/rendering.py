@@ -5,6 +5,7 @@ from collections.abc import Callable
 from nfvpermit_drivers.mock.groups import Group, Mode
 from nfvpermit_drivers.mock.kernel import Kernel
 from nfvpermit_drivers.mock.resources import Cache, Resource, unsigned
+from nfvpermit_drivers.resctrl.schemata import format_schemata
 
 
 class Renderer:
@@ -29,12 +30,18 @@ class Renderer:
             is_mask = isinstance(resource, Cache)
             return f"{value:x}".zfill(self._width) if is_mask else str(value).rjust(self._width)
 
+        if group.mode is Mode.LOCK_SETUP:
+            return "".join(f"{name}:uninitialized\n" for name in self._resources)
+        if group.mode is Mode.LOCKED:
+            return format_schemata(group.values)
         return self._table(group, padded)
 
     def size(self, group: Group) -> str:
         """A group's values, with its masks as bytes."""
 
         def amount(resource: Resource, value: int) -> str:
+            if group.mode is Mode.LOCK_SETUP:
+                return "0"
             if isinstance(resource, Cache):
                 return str(value.bit_count() * self._kernel.hardware.way_bytes[resource.level])
             return str(value)
@@ -63,8 +70,6 @@ class Renderer:
             resource = self._resource(line)
             if resource is None:
                 rows.append(line)
-            elif group.mode is Mode.LOCK_SETUP:
-                rows.append(f"{resource.name}:uninitialized")
             elif values := group.values.get(resource.name):
                 domains = (domain for domain in self._kernel.domains(resource) if domain in values)
                 entries = ";".join(f"{d}={shown(resource, values[d])}" for d in domains)
@@ -75,9 +80,10 @@ class Renderer:
         held = dict.fromkeys(Mode, 0)
         for group in self._kernel.control_groups():
             held[group.mode] |= group.values.get(cache.name, {}).get(domain, 0)
+        of_devices = cache.shareable | cache.io_ways.get(domain, 0)
         letters = {
-            "X": cache.shareable & held[Mode.SHAREABLE],
-            "H": cache.shareable,
+            "X": of_devices & held[Mode.SHAREABLE],
+            "H": of_devices,
             "S": held[Mode.SHAREABLE],
             "E": held[Mode.EXCLUSIVE],
             "P": held[Mode.LOCKED],

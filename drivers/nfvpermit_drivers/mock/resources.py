@@ -5,10 +5,14 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from nfvpermit_drivers.mock.description import HostDescription
 from nfvpermit_drivers.mock.entries import bad_entry, number
 from nfvpermit_drivers.resctrl.discovery import UNLIMITED_MIB_S, estimate_amd_maximum
 
 MAX_WAYS = 64
+BLANKS = " \t\n\v\f\r"
+# Arm MPAM gives 100 / 2**bits, rounded up, as its step. From 7 bits on, every percent is exact.
+_MPAM_BITS_BY_STEP = {50: 1, 25: 2, 13: 3, 7: 4, 4: 5, 2: 6}
 
 
 class Refusal(OSError):
@@ -29,6 +33,7 @@ class Cache:
     min_bits: int
     shareable: int
     sparse: bool
+    io_ways: Mapping[int, int]  # by domain, what AMD's io_alloc gives to devices
 
     @property
     def level(self) -> str:
@@ -56,7 +61,11 @@ class Cache:
 
 @dataclass(frozen=True)
 class Bandwidth:
-    """A line of bandwidth limits. `in_software` is the feedback loop of mba_MBps."""
+    """A line of bandwidth limits.
+
+    `in_software` is the feedback loop of mba_MBps. With `bits`, a limit is kept as a binary
+    fraction of that many bits, as on Arm MPAM, and reads back as the nearest percent.
+    """
 
     name: str
     domains: tuple[int, ...]
@@ -65,6 +74,7 @@ class Bandwidth:
     step: int
     width: int
     in_software: bool
+    bits: int | None
 
     def parse(self, text: str) -> int:
         """The limit that the kernel stores for this text."""
@@ -75,7 +85,19 @@ class Bandwidth:
             return value
         if not self.minimum <= value <= self.maximum:
             raise Refusal(f"MB value {value} out of range [{self.minimum},{self.maximum}]")
-        return -(-value // self.step) * self.step
+        return self._stored(-(-value // self.step) * self.step)
+
+    def may_read(self, value: int) -> bool:
+        """Whether a schemata file can show this limit."""
+        lowest = 0 if self.in_software else min(self.minimum, self._stored(self.minimum))
+        return lowest <= value <= self.maximum
+
+    def _stored(self, percent: int) -> int:
+        if self.bits is None:
+            return percent
+        whole = 1 << self.bits
+        fraction = min(max((percent * whole + 50) // 100, 1), whole)
+        return (fraction * 100 + whole // 2) // whole
 
 
 Resource = Cache | Bandwidth
@@ -91,29 +113,52 @@ def read_cache(files: Mapping[str, str], name: str, domains: tuple[int, ...]) ->
     shareable = number(files, f"{info}/shareable_bits", range(full + 1), base=16, default=0)
     # Linux 6.1 has no such file, even on AMD, whose minimum is 0.
     sparse = number(files, f"{info}/sparse_masks", range(2), default=int(min_bits == 0))
-    return Cache(name, domains, full, min_bits, shareable, bool(sparse))
+    return Cache(name, domains, full, min_bits, shareable, bool(sparse), _io_ways(files, info))
 
 
-def read_bandwidth(
-    files: Mapping[str, str], name: str, values: Mapping[int, int], mbps: bool, maximum: int | None
-) -> Bandwidth:
+def _io_ways(files: Mapping[str, str], info: str) -> dict[int, int]:
+    if files.get(f"{info}/io_alloc", "").strip() != "enabled":
+        return {}
+    entries = re.findall("([0-9]{1,9})=([0-9a-fA-F]+)", files.get(f"{info}/io_alloc_cbm", ""))
+    return {int(domain): int(mask, 16) for domain, mask in entries}
+
+
+def read_bandwidth(description: HostDescription, name: str, values: Mapping[int, int]) -> Bandwidth:
     """A bandwidth control as its `info` folder and the default group's values describe it."""
+    files, maximum = description.files, description.mb_max
     info = f"info/{name}"
     minimum = number(files, f"{info}/min_bandwidth", range(101))
     step = number(files, f"{info}/bandwidth_gran", range(1, 101), default=1)
     amd = minimum == 0 and number(files, f"{info}/delay_linear", range(2), default=1) == 0
-    in_software = mbps and not amd
+    in_software = "mba_MBps" in description.mount_options.split(",") and not amd
     if in_software:
         maximum = UNLIMITED_MIB_S
     elif maximum is None:
         maximum = estimate_amd_maximum(values.values()) if amd else 100
     width = 4 if amd else 3
-    return Bandwidth(name, tuple(sorted(values)), maximum, minimum, step, width, in_software)
+    bits = description.mb_bits or (_MPAM_BITS_BY_STEP.get(step) if _is_mpam(files) else None)
+    bits = bits if maximum == 100 else None
+    return Bandwidth(name, tuple(sorted(values)), maximum, minimum, step, width, in_software, bits)
+
+
+def _is_mpam(files: Mapping[str, str]) -> bool:
+    """Only on Arm may devices use every way. A vendor's kernel has no `delay_linear`."""
+    if "info/MB/delay_linear" not in files:
+        return False
+    folders = ("info/L3", "info/L3DATA")
+    masks = ((files.get(f"{f}/cbm_mask"), files.get(f"{f}/shareable_bits", "")) for f in folders)
+    return any(full and full.strip() == shareable.strip() for full, shareable in masks)
 
 
 def unsigned(text: str, base: int, *, bits: int) -> int | None:
-    """A number as the kernel's kstrtoul reads it: no blanks, no underscores, no overflow."""
-    digits = "(?:0[xX])?([0-9a-fA-F]+)" if base == 16 else "([0-9]{1,4096})"
+    """A number as the kernel's kstrtoul reads it: no blanks, no underscores, no overflow.
+
+    With base 0 it is hex after "0x", and octal after "0".
+    """
+    if base == 0:
+        start = text.removeprefix("+")[:2].lower()
+        base = 16 if start == "0x" else 8 if start.startswith("0") else 10
+    digits = "(?:0[xX])?([0-9a-fA-F]+)" if base == 16 else f"([0-{base - 1}]{{1,4096}})"
     match = re.fullmatch(rf"\+?{digits}\n?", text)
     value = int(match[1], base) if match else None
     return value if value is not None and value < 2**bits else None

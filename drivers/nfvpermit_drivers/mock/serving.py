@@ -12,6 +12,7 @@ from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.mock.fuse_operations import FuseOperations
 from nfvpermit_drivers.mock.host import MockHost
 from nfvpermit_drivers.mock.membership import Caller
+from nfvpermit_drivers.mock.system_files import NODE_FOLDER
 from nfvpermit_drivers.resctrl.mount import USUAL_PLACE
 from nfvpermit_drivers.topology import CPU_FOLDER
 
@@ -102,15 +103,14 @@ def _prepare_mount_point(root: Path, place: Path) -> None:
 
 def _write_system_files(host: MockHost, root: Path) -> dict[Path, str]:
     """Where `root` has the kernel's own CPU files or /proc, as "/" may, they stay."""
-    cpu_folder = root / CPU_FOLDER.lstrip("/")
-    real = [
-        f for f, sign in ((cpu_folder, "uevent"), (root / "proc", "self")) if (f / sign).exists()
-    ]
+    cpus, nodes = (root / folder.lstrip("/") for folder in (CPU_FOLDER, NODE_FOLDER))
+    signs = {cpus: "uevent", nodes: "uevent", root / "proc": "self"}
+    real = [folder for folder, sign in signs.items() if (folder / sign).exists()]
     files = {root / path.lstrip("/"): text for path, text in host.system_files.items()}
     files = {path: text for path, text in files.items() if not any(map(path.is_relative_to, real))}
-    if cpu_folder not in real:
-        for earlier_cpu in cpu_folder.glob("cpu[0-9]*"):
-            shutil.rmtree(earlier_cpu)
+    for folder in {cpus, nodes}.difference(real):
+        for of_earlier_host in folder.glob(f"{folder.name}[0-9]*"):
+            shutil.rmtree(of_earlier_host)
     for folder in {path.parent for path in files}:
         folder.mkdir(parents=True, exist_ok=True)
     for path, text in files.items():

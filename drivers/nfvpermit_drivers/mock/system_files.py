@@ -5,25 +5,33 @@ from nfvpermit_drivers.mock.hardware import Hardware
 from nfvpermit_drivers.resctrl.mount import USUAL_PLACE
 from nfvpermit_drivers.topology import CPU_FOLDER, ONLINE_FILE
 
+NODE_FOLDER = "/sys/devices/system/node"
+
 
 def system_files(hardware: Hardware, online: frozenset[int]) -> dict[str, str]:
-    """Their text by absolute path. Each L3 domain is shown as a socket and a NUMA node."""
+    """Their text by absolute path. Each L3 domain is shown as a socket."""
     files = {
         "/proc/mounts": f"resctrl {USUAL_PLACE} resctrl {hardware.mount_options} 0 0",
         f"{CPU_FOLDER}/possible": f"0-{max(hardware.cpus)}",
         f"{CPU_FOLDER}/present": format_cpu_list(hardware.cpus),
         ONLINE_FILE: format_cpu_list(online),
     }
+    by_node = (r.domains for r in hardware.resources.values() if hardware.counts_nodes(r))
+    nodes = {node for ids in by_node for node in ids} | hardware.node_cpus.keys()
+    files[f"{NODE_FOLDER}/online"] = format_cpu_list(nodes)
+    for node in nodes:
+        local = hardware.node_cpus.get(node, frozenset()) & online
+        files[f"{NODE_FOLDER}/node{node}/cpulist"] = cpu_list = format_cpu_list(local)
+        files.update({f"{CPU_FOLDER}/cpu{cpu}/node{node}/cpulist": cpu_list for cpu in local})
     l2_ids = _l2_ids(hardware)
     for socket, (domain, cpus) in enumerate(hardware.l3_cpus.items()):
         sharing = format_cpu_list(cpus & online)
         for cpu in cpus & online:
             siblings = hardware.siblings(cpu)
             entries = {
-                f"node{socket}/cpulist": sharing,
                 "topology/physical_package_id": socket,
                 "topology/core_id": siblings[0],
-                "topology/thread_siblings_list": format_cpu_list(siblings),
+                "topology/thread_siblings_list": format_cpu_list(online.intersection(siblings)),
                 "cache/index2/level": 2,
                 "cache/index2/id": l2_ids[siblings[0]],
                 "cache/index3/level": 3,

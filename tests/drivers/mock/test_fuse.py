@@ -57,9 +57,9 @@ def test_a_descriptor_does_not_outlive_its_group(served):
 
 def test_zero_moves_the_process_that_writes_it(served):
     (served / "a").mkdir()
-    shell = ["sh", "-c", "echo 0 > tasks; echo $$; cat tasks"]
+    shell = ["sh", "-c", "echo 0 > tasks; echo $$; cat tasks; exit"]
     own_id, *members = subprocess.check_output(shell, cwd=served / "a").split()
-    assert members == [own_id]
+    assert (own_id in members, len(members)) == (True, 2)  # cat inherits the group
 
 
 def test_a_copy_of_a_live_host_is_that_host(served_root, served):

@@ -3,6 +3,7 @@
 import errno
 import os
 import subprocess
+import sys
 import threading
 
 import pytest
@@ -96,6 +97,53 @@ def test_a_thread_that_exits_leaves_its_group():
         host.write("a/tasks", str(process.pid))
         assert host.read("a/tasks") == f"{process.pid}\n"
     assert host.read("a/tasks") == ""
+
+
+def test_only_children_and_threads_that_start_after_a_move_inherit_the_group():
+    host = mock_host()
+    host.mkdir("a")
+    script = """
+import subprocess, sys, threading
+children = []
+while sys.stdin.readline():
+    thread = threading.Thread(target=threading.Event().wait, daemon=True)
+    thread.start()
+    children.append(subprocess.Popen(["cat"], stdin=subprocess.PIPE))
+    print(thread.native_id, children[-1].pid, flush=True)
+"""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script], text=True, **pipes) as parent:
+
+        def start_two():
+            print(file=parent.stdin, flush=True)
+            return set(parent.stdout.readline().split())
+
+        start_two()
+        host.write("a/tasks", str(parent.pid))
+        later = start_two()
+        host.write("tasks", str(parent.pid))
+        start_two()
+        assert set(host.read("a/tasks").split()) == later
+
+
+def test_a_monitoring_group_moves_with_its_threads():
+    host = mock_host()
+    host.mkdir("a")
+    host.mkdir("mon_groups/m")
+    host.write("mon_groups/m/tasks", "1")
+    host.rename("mon_groups/m", "a/mon_groups/n")
+    assert (host.listdir("mon_groups"), host.read("a/tasks")) == ([], "1\n")
+
+
+@pytest.mark.parametrize(
+    ("text", "cpus"),
+    [("all", "0-15"), ("N", "15"), ("1 3,,4", "1,3-4"), ("4-N:2/5", "4-5,9-10,14-15")],
+)
+def test_cpu_lists_have_the_kernels_whole_syntax(text, cpus):
+    host = mock_host()
+    host.mkdir("a")
+    host.write("a/cpus_list", text + "\n")
+    assert host.read("a/cpus_list") == cpus + "\n"
 
 
 def test_cpus_are_taken_from_other_groups_and_return_to_the_default_one():

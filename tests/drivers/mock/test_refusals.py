@@ -2,7 +2,19 @@
 
 import os
 from contextlib import contextmanager
-from errno import E2BIG, EACCES, EBUSY, EEXIST, EINVAL, ENOSPC, ENOTDIR, EPERM, ERANGE, ESRCH
+from errno import (
+    E2BIG,
+    EACCES,
+    EBUSY,
+    EEXIST,
+    EINVAL,
+    ENOSPC,
+    ENOTDIR,
+    EOVERFLOW,
+    EPERM,
+    ERANGE,
+    ESRCH,
+)
 
 import pytest
 
@@ -104,7 +116,9 @@ def test_moving_a_thread(host, path, thread, uid, code, complaint):
     ("path", "text", "code", "complaint"),
     [
         ("g/cpus_list", "3-1\n", EINVAL, "Bad CPU list/mask"),
-        ("g/cpus_list", "99999999999\n", ERANGE, "Bad CPU list/mask"),
+        ("g/cpus_list", "16\n", ERANGE, "Bad CPU list/mask"),
+        ("g/cpus_list", "99999999999\n", EOVERFLOW, "Bad CPU list/mask"),
+        ("g/cpus", "0,3\n", EOVERFLOW, "Bad CPU list/mask"),
         ("g/cpus", "zz\n", EINVAL, "Bad CPU list/mask"),
         ("g/cpus_list", "15\n", EINVAL, "Can only assign online CPUs"),
         ("cpus_list", "0-3\n", EINVAL, "Can't drop CPUs from default group"),
@@ -201,11 +215,18 @@ def test_a_pseudo_locked_region():
     host.write("schemata", "L3:1=7fc\n")
     host.mkdir("g")
     host.write("g/mode", "pseudo-locksetup\n")
+    for name in ("tasks", "cpus", "cpus_list"):
+        with refused(host, EACCES, "ok"):
+            host.read(f"g/{name}")
+    assert host.read("g/schemata") == "MB:uninitialized\nL3:uninitialized\n"
     host.write("g/schemata", "L3:1=3\n")
-    assert (host.read("g/mode"), host.read("g/schemata")) == ("pseudo-locked\n", "    L3:1=003\n")
+    assert host.read("g/cpus_list") == "8-15\n"
+    with refused(host, EACCES, "ok"):
+        host.read("g/tasks")
+    assert (host.read("g/mode"), host.read("g/schemata")) == ("pseudo-locked\n", "L3:1=3\n")
     with refused(host, EINVAL, "CBM overlaps with pseudo-locked region"):
         host.write("schemata", "L3:1=7fe\n")
-    with refused(host, EINVAL, "Pseudo-locking in progress"):
+    with refused(host, EACCES, "CBM overlaps with pseudo-locked region"):
         host.write("g/tasks", str(ME))
 
 
