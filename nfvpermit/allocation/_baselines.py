@@ -48,6 +48,8 @@ class Restrain(_Greedy):
 class Static(_Greedy):
     """Whatever the rate, enough for the peak: the VNF's SLA, or else its table's top rate."""
 
+    needs_steadying = follows_traffic = False
+
     def _liked(self, draft: Draft, choices: tuple[Grant, ...]) -> Sequence[Grant]:
         return choices
 

@@ -7,6 +7,7 @@ from nfvpermit.allocation._draft import Draft, share_leftovers
 from nfvpermit.allocation._grant import NOTHING, Grant, Pool, shares
 from nfvpermit.allocation._plan import Category
 from nfvpermit.allocation._policy import Policy
+from nfvpermit.allocation._priority import rearrange_reserves
 
 _WAYS, _PERCENT = 0, 1
 _LEAST_SAVING = 1e-12
@@ -140,7 +141,7 @@ def _reclaim(draft: Draft, index: int) -> bool:
         if _make_room(draft, donors):
             return True
     draft.give(index, old)
-    return False
+    return rearrange_reserves(draft, index)
 
 
 def _make_room(draft: Draft, donors: list[int]) -> bool:

@@ -2,10 +2,22 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from math import inf
+from typing import NamedTuple
 
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit.allocation._grant import Grant
 from nfvpermit.allocation._profiles import Profile
+
+TOP_RATE_TOLERANCE = 0.02
+
+
+class Advice(NamedTuple):
+    """What a learner adds to a demand, whose `profile` is then its most hopeful estimate."""
+
+    safe: Profile | None  # what the evidence supports; None while there is none
+    wanted: Grant | None  # a larger grant to try, as far as other VNFs do not need it
+    evidence: str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,7 +26,9 @@ class Demand:
 
     `rate_gbps` is None when it cannot be read; the VNF then keeps `held`, its present grant.
     `priority` is strict: one VNF comes before any number with a lower one. The rows for
-    `min_gbps` stay reserved whatever the rate, and nothing is owed above `sla_gbps`.
+    `min_gbps` stay reserved whatever the rate, and resources are reserved for at most `sla_gbps`.
+    A VNF that is not `running` keeps `held` only while no other needs it. One that is `losing`
+    packets gets what no other needs, from an allocator that is `live`.
     """
 
     name: str
@@ -24,6 +38,9 @@ class Demand:
     priority: int = 1
     min_gbps: float = 0.0
     sla_gbps: float | None = None
+    running: bool = True
+    losing: bool = False
+    advice: Advice | None = None  # not part of the public API
 
     def __post_init__(self) -> None:
         for rate in (self.rate_gbps, self.min_gbps, self.sla_gbps):
@@ -38,6 +55,44 @@ def owed_gbps(demand: Demand) -> float | None:
     if demand.rate_gbps is None or demand.sla_gbps is None:
         return demand.rate_gbps
     return min(demand.rate_gbps, demand.sla_gbps)
+
+
+def tolerated(profile: Profile, rate_gbps: float, tolerance: float) -> float:
+    """A rate just above the profile's maximum counts as the maximum: line rate is never exact."""
+    top = profile.ladder.rates[-1]
+    return top if top < rate_gbps <= top * (1 + tolerance) else rate_gbps
+
+
+def guaranteed_gbps(
+    demand: Demand, grant: Grant | None, tolerance: float = TOP_RATE_TOLERANCE
+) -> float:
+    """The highest rate at which a grant guarantees a VNF; negative if there is none."""
+    profile = demand.profile if demand.advice is None else demand.advice.safe
+    level = -1 if profile is None else profile.ladder.level_of(grant)
+    if profile is None or level < 0:
+        return -1.0
+    limit = profile.ladder.rates[level]
+    if level == profile.ladder.top and demand.advice is None:
+        limit *= 1 + tolerance
+    return inf if demand.sla_gbps is not None and demand.sla_gbps <= limit else limit
+
+
+def loses_unexplained(demand: Demand, rate_gbps: float, loss_ratio: float, max_loss: float) -> bool:
+    """Whether a VNF lost packets that a larger row of its profile would not have saved.
+
+    A rise that its grant had yet to follow is no reason to hand it every spare way.
+    """
+    ladder = demand.profile.ladder
+    owed = min(rate_gbps, demand.sla_gbps or inf)
+    was_enough = ladder.level_of(demand.held) >= min(ladder.level_for(owed), ladder.top)
+    return was_enough and owed_loss(rate_gbps, loss_ratio, demand.sla_gbps) > max_loss
+
+
+def owed_loss(rate_gbps: float, loss_ratio: float, sla_gbps: float | None) -> float:
+    """The part of the owed traffic that was lost. Loss above `sla_gbps` breaks no promise."""
+    if sla_gbps is None or rate_gbps <= sla_gbps:
+        return loss_ratio
+    return max(1 - rate_gbps * (1 - loss_ratio) / sla_gbps, 0.0)
 
 
 class Category(StrEnum):

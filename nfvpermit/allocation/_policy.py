@@ -13,6 +13,9 @@ class Policy(ABC):
 
     # Whether the same claims can deserve another plan as time passes.
     learns = False
+    # Whether it sizes grants for the present rate alone, and so gains from holding and headroom.
+    needs_steadying = True
+    follows_traffic = True
 
     @abstractmethod
     def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:

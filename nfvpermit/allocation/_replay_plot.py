@@ -73,7 +73,7 @@ def _draw_ways(axes: Axes, policy: str, score: Score, pool: Pool) -> None:
 
 
 def _draw_guaranteed(axes: Axes, policy: str, score: Score) -> None:
-    rows, counts = _steps([sum(row) for row in score.guaranteed])
+    rows, counts = _steps([len(row) - row.count(False) for row in score.guaranteed])
     vnfs = len(score.guaranteed[0])
     axes.fill_between(rows, counts, step="post", color=_INK, alpha=0.2, linewidth=0)
     axes.fill_between(rows, counts, vnfs, step="post", color="tab:red", alpha=0.7, linewidth=0)

@@ -70,7 +70,7 @@ def check_plan(demands, pool, plan):
             continue
         owed = min(vnf.rate_gbps, 99 if vnf.sla_gbps is None else vnf.sla_gbps)
         assert decision.guaranteed == serves(decision.grant, vnf.profile, owed)
-        assert decision.reason.startswith("Lacks") != decision.guaranteed
+        assert ("Lacks" in decision.reason or "is above" in decision.reason) != decision.guaranteed
         if decision.grant is None:  # Nobody is left with nothing while a row fits.
             lowest = vnf.profile.choices(0)
             assert not all(fits([*grants, row], pool) for row in lowest)
@@ -228,8 +228,7 @@ BY_PACKETS = Profile.from_rows("p", [(2 * GBPS_PER_MPPS, (1, 0))], by_packets=Tr
         (
             demand("v", "firewall", 9),
             Pool(1, 100),
-            "Lacks a row for 9 Gbps, which is past its table's top rate of 8 Gbps; "
-            "it shares the best-effort ways.",
+            "9 Gbps is above the profile's maximum of 8 Gbps; it shares the best-effort ways.",
         ),
         (
             demand("v", "router", 1),

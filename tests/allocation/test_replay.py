@@ -31,6 +31,8 @@ def test_a_trace_worked_by_hand(cli, trace):
     low, nine, ten = [2, 10], [4, 30], [5, 40]
     assert score.pop("decide_us") > 0
     assert score == {
+        "loss_ratio": None,
+        "loss_by_vnf": None,
         "grants": [[low, low], [low, low], [nine, low], [nine, nine], [low, ten]],
         "guaranteed": [2, 1, 1, 1, 2],
         "ansv": 0.7,

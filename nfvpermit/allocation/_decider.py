@@ -1,0 +1,207 @@
+"""One L3 domain's grants, tick after tick: the needs first, and then what is spare.
+
+A plan depends on a rate only through the level that it reaches in the profile, and levels change
+far less often than rates. So both halves of a plan are remembered by their levels, and a tick
+that has been seen before costs a few lookups.
+"""
+
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import inf
+
+from nfvpermit.allocation._grant import Grant, Pool, left_of
+from nfvpermit.allocation._ladder import NO_LEVEL, Ladder
+from nfvpermit.allocation._learner import Learner
+from nfvpermit.allocation._needs import Grants, Needs, meet_needs
+from nfvpermit.allocation._plan import TOP_RATE_TOLERANCE, Demand, tolerated
+from nfvpermit.allocation._policy import Policy
+from nfvpermit.allocation._spare import EVERYTHING, Wish, lend_spare
+
+DEFAULT_RELEASE_AFTER = 10
+DEFAULT_HEADROOM = 0.2
+_PLANS_REMEMBERED = 4096
+_LONGEST_HOLD = 64  # times `release_after`
+_UNKNOWN, _ABSENT = -1, -2  # in place of a level
+
+_WishFields = tuple[int, int, int, Grant | None, bool]
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The options of an `Allocator` that are not a policy's own."""
+
+    release_after: int
+    headroom: float
+    live: bool
+
+    @property
+    def tolerance(self) -> float:
+        return TOP_RATE_TOLERANCE if self.live else 0.0
+
+
+class _Past:
+    """What is remembered of one VNF from tick to tick."""
+
+    def __init__(self) -> None:
+        self.need: Grant | None = None
+        self.grant: Grant | None = None
+        self.peaks: deque[tuple[float, int]] = deque()  # (rate, tick); the rates fall
+        self.lent_until = 0  # the tick up to which it keeps what it got while in trouble
+        self.patience = 1
+
+
+class Decider:
+    """The state behind an `Allocator`. `needs` is the first half of the latest plan."""
+
+    def __init__(self, policy: Policy, rules: Rules) -> None:
+        self.policy = policy
+        self.rules = rules
+        self.needs = Needs((), ())
+        self._tick = 0
+        self._pool = Pool(0, 0)
+        self._demands: Sequence[Demand] = ()
+        self._terms: list[tuple[object, ...]] = []
+        self._pasts: dict[str, _Past] = {}
+        self._levels: tuple[int, ...] | None = None
+        self._known_needs: dict[object, Needs] = {}
+        self._known_grants: dict[object, Grants] = {}
+
+    def prepare(self, demands: Sequence[Demand], pool: Pool) -> None:
+        """Take these VNFs for the coming ticks, apart from their rates and what they hold."""
+        terms: list[tuple[object, ...]] = [
+            (d.name, d.profile.ladder, d.priority, d.min_gbps, d.sla_gbps, _safe_ladder(d))
+            for d in demands
+        ]
+        if terms != self._terms or pool != self._pool:
+            self._pasts = {d.name: self._pasts.get(d.name) or self._new_past(d) for d in demands}
+            self._known_needs.clear()
+            self._known_grants.clear()
+            self._levels = None
+        self._demands, self._terms, self._pool = demands, terms, pool
+
+    def decide(self, rates: Sequence[float | None], held: Grants, *, foresight: bool) -> Grants:
+        """The grants for the prepared VNFs at these rates."""
+        self._tick += 1
+        steady = self.policy.needs_steadying and not foresight
+        levels, starts = [], []
+        owed_rates: list[float | None] = []
+        wishes: list[_WishFields] = []
+        for demand, past, rate, has in zip(
+            self._demands, self._pasts.values(), rates, held, strict=True
+        ):
+            if rate is None or not demand.running:
+                levels.append(_ABSENT if self._needs_nothing(demand, has) else _UNKNOWN)
+                starts.append(has)
+                wishes.append((NO_LEVEL, NO_LEVEL, NO_LEVEL, None, not demand.running))
+                owed_rates.append(None)
+                continue
+            if demand.sla_gbps is not None and rate > demand.sla_gbps:
+                rate = demand.sla_gbps
+            limits = demand.profile.ladder.rates
+            if rate > limits[-1] and not demand.advice:
+                rate = tolerated(demand.profile, rate, self.rules.tolerance)
+            levels.append(bisect_left(limits, rate))
+            # The policy sees its own last choice, so that what is lent never sways it.
+            starts.append(past.need if has == past.grant else has)
+            wishes.append(self._wish(demand, past, rate, steady))
+            owed_rates.append(rate)
+        needs = self._needs(tuple(levels), owed_rates, tuple(starts), foresight)
+        grants = self._lend(tuple(wishes), needs.grants, held)
+        for past, need, grant in zip(self._pasts.values(), needs.grants, grants, strict=True):
+            past.need, past.grant = need, grant
+        return grants
+
+    def advised(self, demand: Demand, learner: Learner, share: Grant, pool: Pool) -> Demand:
+        """A demand with what its learner knows, given what the other VNFs last needed."""
+        others = (past.need for name, past in self._pasts.items() if name != demand.name)
+        demand = learner.advise(demand, share, left_of(pool, others))
+        if self.policy.follows_traffic or not (demand.advice and demand.advice.safe):
+            return demand
+        return replace(demand, profile=demand.advice.safe)
+
+    def _new_past(self, demand: Demand) -> _Past:
+        past = _Past()
+        if demand.held and self.policy.needs_steadying:  # a restart is no reason to let go at once
+            past.lent_until = self._tick + self.rules.release_after * self.rules.live
+        return past
+
+    def _needs_nothing(self, demand: Demand, held: Grant | None) -> bool:
+        """A stopped VNF; or one that was never measured, which its lowest row would throttle."""
+        waits = self.rules.live and self.policy.follows_traffic
+        return not demand.running or (waits and held is None and not demand.min_gbps)
+
+    def _wish(self, demand: Demand, past: _Past, rate: float, steady: bool) -> _WishFields:
+        """The fields of a `Wish` that change from tick to tick."""
+        rules, tick, advice = self.rules, self._tick, demand.advice
+        limits = (_safe_ladder(demand) or demand.profile.ladder).rates
+        urgent = None
+        if advice:
+            urgent = advice.wanted if self.policy.follows_traffic else None
+        elif (demand.losing or rate > limits[-1]) and rules.live and self.policy.follows_traffic:
+            urgent = EVERYTHING
+            self._note_trouble(past, demand.losing)
+        top = len(limits) - 1
+        present = bisect_left(limits, rate, 0, top) if advice and advice.safe else NO_LEVEL
+        if not (steady and (rules.release_after or rules.headroom)):
+            return present, NO_LEVEL, NO_LEVEL, urgent, tick <= past.lent_until
+        peaks = past.peaks
+        while peaks and peaks[-1][0] <= rate:
+            peaks.pop()
+        peaks.append((rate, tick))
+        if peaks[0][1] < tick - rules.release_after:
+            peaks.popleft()
+        peak = peaks[0][0]
+        roomy = min(peak * (1 + rules.headroom), demand.sla_gbps or inf)
+        if advice and roomy > limits[-1]:  # no grant is known to serve more
+            roomy = peak
+        headroom = bisect_left(limits, roomy, 0, top)
+        return present, bisect_left(limits, peak, 0, top), headroom, urgent, tick <= past.lent_until
+
+    def _note_trouble(self, past: _Past, losing: bool) -> None:
+        """Each time that loss returns as soon as the spare ways go, they are kept twice as long."""
+        hold = self.rules.release_after
+        if self._tick > past.lent_until + hold:
+            past.patience = 1
+        elif losing and self._tick > past.lent_until > 0:
+            past.patience = min(2 * past.patience, _LONGEST_HOLD)
+        past.lent_until = self._tick + hold * past.patience
+
+    def _needs(
+        self, levels: tuple[int, ...], rates: list[float | None], starts: Grants, foresight: bool
+    ) -> Needs:
+        learns = self.policy.learns
+        if not learns and levels == self._levels and starts == self.needs.grants:
+            return self.needs  # while needs stand still, so does the plan
+        needs = None if learns else self._known_needs.get((levels, starts))
+        if needs is None:
+            demands = [
+                None if level == _ABSENT else replace(demand, rate_gbps=rate, held=start)
+                for demand, level, rate, start in zip(
+                    self._demands, levels, rates, starts, strict=True
+                )
+            ]
+            self.policy.observe([demand for demand in demands if demand], foresight=foresight)
+            needs = meet_needs(self.policy, demands, self._pool, live=self.rules.live)
+            if len(self._known_needs) >= _PLANS_REMEMBERED or learns:
+                self._known_needs.clear()
+            self._known_needs[levels, starts] = needs
+        self._levels, self.needs = levels, needs
+        return needs
+
+    def _lend(self, wishes: tuple[_WishFields, ...], needs: Grants, held: Grants) -> Grants:
+        grants = self._known_grants.get(key := (wishes, needs, held))
+        if grants is None:
+            whole = [
+                Wish(_safe_ladder(demand) or demand.profile.ladder, demand.priority, *wish)
+                for demand, wish in zip(self._demands, wishes, strict=True)
+            ]
+            if len(self._known_grants) >= _PLANS_REMEMBERED:
+                self._known_grants.clear()
+            grants = self._known_grants[key] = lend_spare(whole, needs, held, self._pool)
+        return grants
+
+
+def _safe_ladder(demand: Demand) -> Ladder | None:
+    return demand.advice.safe.ladder if demand.advice and demand.advice.safe else None

@@ -1,0 +1,275 @@
+"""Learns what one VNF needs from its own drops. It reads no clock and no file.
+
+Each tick it is told what was offered, what was lost and which grant was in force. That becomes
+evidence (`_evidence.py`), and the evidence becomes two profiles (`_surface.py`). The policy shares
+out needs by the hopeful profile, and whatever no other VNF needs then raises the grant to the safe
+one. So a smaller grant is tried only when another VNF needs the difference, and every policy works
+unchanged. While trials have lost more than the budget, the hopeful profile assumes nothing.
+
+Where nothing is known to serve the rate, the learner asks for a larger grant, in steps that
+double. If the largest that it can get serves no more than a small one, the loss has another cause,
+and the profiles end at the small one.
+
+Observations can mislead. New ways are cold for two ticks, so loss in those measures nothing. A
+tick far below what was served before is ignored unless it recurs; then the VNF has changed, and
+learning starts again. A limit that nothing has confirmed for a while is doubted, and tried again.
+"""
+
+from collections import deque
+from dataclasses import replace
+from math import inf
+from typing import NamedTuple
+
+from nfvpermit.allocation._evidence import SMALLEST_FRAME, Evidence, Finding
+from nfvpermit.allocation._grant import Grant, Pool
+from nfvpermit.allocation._plan import Advice, Demand
+from nfvpermit.allocation._profiles import Profile
+from nfvpermit.allocation._reasons import evidence_in_words
+from nfvpermit.allocation._surface import Grid, Surface, surface_of
+
+DEFAULT_MAX_LOSS = 0.001
+DEFAULT_LOSS_BUDGET = 0.001
+BUDGET_TICKS = 1000  # trials may spend this many ticks' budget in advance
+LOSS_OF_A_LATE_TICK = 0.05  # what a missed latency target counts as
+_COLD_TICKS = 2
+_SURPRISE = 0.85  # a capacity below this part of what was believed is no mere noise
+_FIRST_PATIENCE, _MOST_PATIENCE = 60, 4000  # ticks until unconfirmed limits are doubted
+_LONE_LIMIT_TICKS = 200  # until a limit that was measured once is doubted
+_TICKS_TO_LIFT_A_LIMIT = 8
+_TICKS_BETWEEN_UPDATES = 10  # of the profiles, while they are not plainly wrong
+_SAME_SIZE = 1.05
+_BACKGROUND_TICKS = 8
+
+
+class Observation(NamedTuple):
+    """One interval. `frame_bytes` is the mean on the wire, where the source counts packets."""
+
+    gbps: float
+    loss_ratio: float
+    frame_bytes: float | None = None
+
+
+class Setting(NamedTuple):
+    """What the learner must know of the VNF's terms and its host."""
+
+    grid: Grid
+    table: Profile | None = None
+    max_loss: float = DEFAULT_MAX_LOSS
+    loss_budget: float = DEFAULT_LOSS_BUDGET
+
+
+class Learner:
+    """Call `observe` and then `advise`, once a tick. `has_other_cause` is its latest verdict."""
+
+    def __init__(self, name: str, setting: Setting, evidence: Evidence | None = None) -> None:
+        self.evidence = evidence or Evidence()
+        self.has_other_cause = False
+        self.changes = 0  # how often the evidence has changed
+        self._name = name
+        self._setting = setting
+        self._surface: Surface | None = None
+        self._frame_bytes = SMALLEST_FRAME
+        self._built = (-1, 0, False, False)  # changes, tick, may try, in doubt
+        self._is_wrong = True
+        self._grants: deque[Grant | None] = deque(maxlen=_COLD_TICKS + 1)
+        self._lossy: deque[Observation] = deque(maxlen=_BACKGROUND_TICKS)
+        self._background_loss = 0.0
+        self._surprise = 0.0
+        self._ticks_over_limit = 0
+        self._confirmed_at, self._patience = self.evidence.tick, _FIRST_PATIENCE
+        self._spent = self._usual_gbps = self._planned_gbps = 0.0
+        self._words: dict[tuple[int, bool], str] = {}
+
+    def configure(self, setting: Setting) -> None:
+        """Go on with other terms, another table or another pool."""
+        if setting != self._setting:
+            self._setting, self._is_wrong = setting, True
+
+    def observe(self, grant: Grant | None, seen: Observation | None) -> None:
+        """Take in the interval that just ended. `seen` is None if it says nothing of `grant`."""
+        self._grants.append(grant)
+        if seen is None or grant is None or seen.gbps <= 0:
+            return
+        self.evidence.tick += 1
+        size = seen.frame_bytes or self._frame_bytes
+        if not 1 / _SAME_SIZE < size / self._frame_bytes < _SAME_SIZE:
+            self._frame_bytes, self._is_wrong = size, True
+            self._planned_gbps = 0.0
+            self._update()
+        loss = self._curable_loss(seen)
+        self._charge(grant, seen.gbps, loss)
+        recent = [each or grant for each in self._grants]
+        if loss and all(each.ways >= grant.ways for each in recent):
+            self._learn_capacity(grant, seen.gbps, loss)
+        else:
+            # Lines that were cached in ways just given up may still have served.
+            largest = Grant(max(each.ways for each in recent[-2:]), grant.percent)
+            self._learn_served(largest, seen.gbps * (1 - loss), is_clean=not loss)
+
+    def advise(self, demand: Demand, share: Grant, reach: Grant) -> Demand:
+        """The demand with its learnt profiles.
+
+        It starts with `share` of the pool, and `reach` is all that no other VNF needs.
+        """
+        rate = min(demand.rate_gbps or 0.0, demand.sla_gbps or inf)
+        self._planned_gbps = rate
+        self._update()
+        surface, grid = self._surface, self._setting.grid
+        if surface is None:
+            start = grid.above(*share)
+            profile = Profile(self._name, ((1e9, start),))
+            return replace(demand, profile=profile, advice=Advice(None, start, "no evidence yet"))
+        ladder = surface.safe.ladder
+        level = ladder.level_for(rate)
+        wanted = self._larger_grant(surface, rate, reach) if level > ladder.top else None
+        is_capped = level > ladder.top and wanted is None and surface.plateau is not None
+        self.has_other_cause = is_capped or self._background_loss > 0
+        if (words := self._words.get(key := (level, is_capped))) is None:
+            plateau = surface.plateau if is_capped else None
+            words = self._words[key] = evidence_in_words(
+                self.evidence, rate, self._frame_bytes, plateau, self._background_loss
+            )
+        # Where more does not help, best effort too is better off with what is freed.
+        safe = surface.hopeful if is_capped else surface.safe
+        return replace(demand, profile=surface.hopeful, advice=Advice(safe, wanted, words))
+
+    def _curable_loss(self, seen: Observation) -> float:
+        """The loss beyond what is allowed, and beyond a part that does not follow the rate."""
+        if seen.loss_ratio <= max(self._setting.max_loss, self._background_loss / 2):
+            self._lossy.clear()
+            if self._background_loss:
+                self._background_loss, self._is_wrong = 0.0, True
+            return 0.0
+        self._lossy.append(seen)
+        if not self._background_loss and len(self._lossy) == _BACKGROUND_TICKS:
+            rates, losses, _ = zip(*self._lossy, strict=True)
+            # With a capacity, the loss would move as much as the rate.
+            swing = (1 - min(rates) / max(rates)) * (1 - max(losses))
+            if swing > 0.1 and max(losses) - min(losses) < min(swing / 4, min(losses)):
+                self._background_loss = max(losses)
+                self.evidence.forget_limits()
+                self._changed(is_wrong=True)
+        background = self._background_loss
+        return 0.0 if seen.loss_ratio <= 1.25 * background else seen.loss_ratio - background
+
+    def _charge(self, grant: Grant, gbps: float, loss: float) -> None:
+        """Count against the budget what a grant lost that was only assumed to serve."""
+        self._usual_gbps += (
+            (gbps - self._usual_gbps) / min(self.evidence.tick, BUDGET_TICKS)
+            if self._usual_gbps
+            else gbps
+        )
+        self._spent = max(self._spent - self._setting.loss_budget * gbps, 0.0)
+        if loss and (surface := self._surface):
+            promised = min(
+                self._planned_gbps, surface.proven.top_gbps, _rate_of(surface.hopeful, grant)
+            )
+            if promised > _rate_of(surface.proven, grant):
+                self._spent += max(min(promised, gbps) - gbps * (1 - loss), 0.0)
+
+    def _learn_capacity(self, grant: Grant, offered: float, loss: float) -> None:
+        delivered, surface = offered * (1 - loss), self._surface
+        self._ticks_over_limit = 0
+        limit = self.evidence.limit(grant, self._frame_bytes)
+        if surface and delivered < _SURPRISE * _rate_of(surface.proven, grant):
+            self._surprise += 1
+            if self._surprise < 1.5:
+                return
+            if delivered < _SURPRISE * self.evidence.served(grant, self._frame_bytes):
+                self.evidence.forget_all()
+            self._surprise, self._patience = 0.0, _FIRST_PATIENCE
+        elif delivered * _SURPRISE > limit:
+            self.evidence.forget_limits()
+        elif self._is_in_doubt():
+            self._patience = min(2 * self._patience, _MOST_PATIENCE)
+        self._confirmed_at = self.evidence.tick
+        self.evidence.add_capacity(grant, self._frame_bytes, offered, loss)
+        is_new = (
+            not _SURPRISE * limit < delivered < limit / _SURPRISE
+            or self.evidence.lossy_ticks(grant, self._frame_bytes) < 3
+        )
+        self._changed(is_wrong=is_new or not surface or offered <= _rate_of(surface.hopeful, grant))
+
+    def _learn_served(self, grant: Grant, gbps: float, *, is_clean: bool) -> None:
+        surface = self._surface
+        self._surprise *= 0.7 if is_clean else 1.0
+        if surface and gbps <= _rate_of(surface.proven, grant):
+            return
+        limit = self.evidence.limit(grant, self._frame_bytes)
+        if gbps > limit and is_clean:
+            self._ticks_over_limit += 1
+            if self._ticks_over_limit >= (
+                2 if gbps * _SURPRISE > limit else _TICKS_TO_LIFT_A_LIMIT
+            ):
+                self.evidence.forget_limits(
+                    below=None if gbps * _SURPRISE > limit else (grant, self._frame_bytes, gbps)
+                )
+                self._ticks_over_limit, self._patience = 0, _FIRST_PATIENCE
+                self._confirmed_at = self.evidence.tick
+        self.evidence.add_served(grant, self._frame_bytes, gbps)
+        self._changed(is_wrong=not surface or gbps > _rate_of(surface.safe, grant))
+
+    def _changed(self, *, is_wrong: bool) -> None:
+        self.changes += 1
+        self._is_wrong |= is_wrong
+
+    def _is_in_doubt(self) -> bool:
+        return self.evidence.tick - self._confirmed_at > self._patience
+
+    def _update(self) -> None:
+        """Build the profiles again if they are plainly wrong, or out of date for some ticks."""
+        tick, budget = self.evidence.tick, self._setting.loss_budget
+        may_try = budget > 0 and self._spent <= budget * BUDGET_TICKS * self._usual_gbps
+        in_doubt = self._is_in_doubt()
+        changes, built_at, *flags = self._built
+        is_old = changes != self.changes and tick - built_at >= _TICKS_BETWEEN_UPDATES
+        if not (self._is_wrong or is_old or flags != [may_try, in_doubt]):
+            return
+
+        def is_doubted(finding: Finding) -> bool:
+            return in_doubt or (
+                finding.lossy_ticks == 1 and tick - finding.tick > _LONE_LIMIT_TICKS
+            )
+
+        grid, table, *_ = self._setting
+        self._surface = surface_of(
+            self._name,
+            self.evidence,
+            table,
+            grid,
+            self._frame_bytes,
+            may_try=may_try,
+            is_doubted=is_doubted,
+        )
+        self._built, self._is_wrong = (self.changes, tick, may_try, in_doubt), False
+        self._words.clear()
+
+    def _larger_grant(self, surface: Surface, rate: float, reach: Grant) -> Grant | None:
+        """The next grant to try for a rate that nothing is known to serve, if any is left."""
+        grid, ladder = self._setting.grid, surface.safe.ladder
+        best = grant = ladder.choices[ladder.top][0]
+        while (limit := self.evidence.limit(grant, self._frame_bytes)) < rate:
+            factor = min(rate / max(limit, 1e-12), 4.0) ** 1.5
+            larger = grid.within(
+                grid.above(
+                    max(grant.ways * factor, 2 * grant.ways - best.ways + 1),
+                    max(grant.percent * factor, 2 * grant.percent - best.percent + 1),
+                ),
+                reach,
+            )
+            if grant.covers(larger):
+                return None
+            grant = larger
+        return grant
+
+
+def starting_share(pool: Pool, vnfs: int) -> Grant:
+    """What a VNF gets before anything is known: an even share, and at most half of the pool."""
+    parts = max(vnfs, 2)
+    return Grant(-(-pool.ways // parts), -(-min(pool.percent, 100 * parts) // parts))
+
+
+def _rate_of(profile: Profile, grant: Grant) -> float:
+    ladder = profile.ladder
+    level = ladder.level_of(grant)
+    return ladder.rates[level] if level >= 0 else 0.0
