@@ -1,4 +1,5 @@
 import json
+import os
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
@@ -7,6 +8,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from nfvpermit.cli.app import main
+
+# No test, and no command that a test starts, may pick up this machine's own config.
+os.environ["NFVPERMIT_CONFIG"] = "/dev/null/nfvpermit.toml"
 
 settings.register_profile(
     "seeded",

@@ -1,17 +1,29 @@
 """Runs the policy in each L3 domain that holds a VNF, within the host's one limit on groups."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import msgspec
 
 from nfvpermit.allocation import Allocator, Demand, Grant, Profile, admit
-from nfvpermit.allocation.internal import GBPS_PER_MPPS, Decisions, keep_to_group_limit
+from nfvpermit.allocation.internal import (
+    DEFAULT_HEADROOM,
+    DEFAULT_RELEASE_AFTER,
+    GBPS_PER_MPPS,
+    Decisions,
+    Learner,
+    keep_to_group_limit,
+    loses_unexplained,
+    starting_share,
+)
 from nfvpermit.daemon.config.settings import Settings
 from nfvpermit.daemon.ingress import Rate
 from nfvpermit.daemon.roster import Vnf
 from nfvpermit.host.cache.snapshot import Snapshot
 from nfvpermit.host.members import Members
+
+_UNTIL_LEARNT = Profile.from_rows("learn", [(1, (1, 1))])  # a learner replaces it
 
 
 @dataclass(frozen=True)
@@ -25,10 +37,19 @@ class Admission:
     reason: str
 
 
+class Allocation(NamedTuple):
+    """One tick's plan, and the demands behind it by domain."""
+
+    decisions: Decisions
+    demands: Mapping[int, Sequence[Demand]]
+
+
 def new_allocator(settings: Settings) -> Allocator:
     """The configured policy, for one domain."""
-    options = msgspec.structs.asdict(settings.policy_options)
-    return Allocator(settings.policy, **{k: v for k, v in options.items() if v is not None})
+    given = msgspec.structs.asdict(settings.policy_options)
+    options: dict[str, Any] = {"release_after": DEFAULT_RELEASE_AFTER, "headroom": DEFAULT_HEADROOM}
+    options |= {key: value for key, value in given.items() if value is not None}
+    return Allocator(settings.policy, live=True, **options)
 
 
 def demand_of(
@@ -52,7 +73,8 @@ class Planner:
     def __init__(self, settings: Settings, snapshot: Snapshot) -> None:
         self._settings = settings
         self._snapshot = snapshot
-        self._fitted: dict[str, tuple[Profile, Profile]] = {}  # by VNF: as given, and as fitted
+        self._fitted: dict[str, tuple[Profile | None, Profile]] = {}  # as given, and as fitted
+        self._stopped_at: dict[str, float] = {}
         self._allocators: dict[int, Allocator] = {}
         self._held: dict[int, dict[str, Grant | None]] = {}
         self._demands: dict[int, list[Demand]] = {}
@@ -65,26 +87,43 @@ class Planner:
 
     def plan(
         self,
+        now: float,
         vnfs: Sequence[Vnf],
         rates: Mapping[str, Rate],
         members: Mapping[str, Members],
+        learners: Mapping[str, Learner],
         snapshot: Snapshot,
-    ) -> Decisions:
-        """Classify each VNF, and allocate each domain."""
-        if snapshot.capacity != self._snapshot.capacity:
+    ) -> Allocation:
+        """Allocate each domain that holds a VNF."""
+        if snapshot.capacity is not self._snapshot.capacity:
             self._fitted.clear()
-            self._held.clear()
+            if snapshot.capacity != self._snapshot.capacity:
+                self._held.clear()
         self._snapshot = snapshot
-        self._demands = self._gather_demands(vnfs, rates, members)
-        decisions: Decisions = {}
-        for domain, demands in self._demands.items():
+        self._stopped_at = {
+            name: self._stopped_at.get(name, now)
+            for name, mine in members.items()
+            if not mine.is_running
+        }
+        self._fitted = {vnf.name: self._fit(vnf) for vnf in vnfs}
+        self._demands, decisions = {}, {}
+        for domain, residents in self._by_domain(vnfs, members).items():
             if domain not in self._allocators:
                 self._allocators[domain] = new_allocator(self._settings)
-            plan = self._allocators[domain].allocate(demands, snapshot.pool(domain))
+            if domain not in self._held:  # adopt what an earlier run left
+                self._held[domain] = dict(snapshot.holdings(domain))
+            allocator, pool = self._allocators[domain], snapshot.pool(domain)
+            demands = [self._demand(now, vnf, rates[vnf.name], domain) for vnf in residents]
+            for index, demand in enumerate(demands):
+                if learner := learners.get(demand.name):
+                    share = starting_share(pool, len(demands))
+                    demands[index] = allocator.decider.advised(demand, learner, share, pool)
+            plan = allocator.allocate(demands, pool)
+            self._demands[domain] = demands
             decisions[domain] = {decision.name: decision for decision in plan.decisions}
         decisions = keep_to_group_limit(self._demands, decisions, snapshot.group_limit)
         self._held = grants_of(decisions)
-        return decisions
+        return Allocation(decisions, self._demands)
 
     def admit(self, profile: Profile, rate_gbps: float) -> Admission:
         """Whether one more VNF would fit without costing another its guarantee."""
@@ -107,27 +146,37 @@ class Planner:
             return _refusal(f"all {limit} of the host's groups are in use")
         return _refusal("no L3 domain has room for it beside the VNFs that are guaranteed there")
 
-    def _gather_demands(
-        self, vnfs: Sequence[Vnf], rates: Mapping[str, Rate], members: Mapping[str, Members]
-    ) -> dict[int, list[Demand]]:
-        demands: dict[int, list[Demand]] = {}
-        self._fitted = {vnf.name: self._fit(vnf) for vnf in vnfs}
+    def _by_domain(
+        self, vnfs: Sequence[Vnf], members: Mapping[str, Members]
+    ) -> dict[int, list[Vnf]]:
+        residents: dict[int, list[Vnf]] = {}
         for vnf in vnfs:
-            _, profile = self._fitted[vnf.name]
-            rate_gbps = _table_rate(rates[vnf.name], profile)
             for domain in members[vnf.name].domains:
-                if domain not in self._held:  # adopt what an earlier run left
-                    self._held[domain] = dict(self._snapshot.holdings(domain))
-                held = self._held[domain].get(vnf.name)
-                demands.setdefault(domain, []).append(demand_of(vnf, profile, rate_gbps, held))
-        return dict(sorted(demands.items()))
+                residents.setdefault(domain, []).append(vnf)
+        return dict(sorted(residents.items()))
 
-    def _fit(self, vnf: Vnf) -> tuple[Profile, Profile]:
-        assert vnf.profile is not None
+    def _demand(self, now: float, vnf: Vnf, rate: Rate, domain: int) -> Demand:
+        profile, held = self._fitted[vnf.name][1], self._held[domain].get(vnf.name)
+        if (stopped_at := self._stopped_at.get(vnf.name)) is not None:
+            is_gone = now - stopped_at >= self._settings.gone_after
+            return replace(demand_of(vnf, profile, None, None if is_gone else held), running=False)
+        if vnf.terms.learn:  # its profiles are in Gbps, at the present packet size
+            return demand_of(vnf, profile, rate.gbps, held)
+        demand = demand_of(vnf, profile, _table_rate(rate, profile), held)
+        loss = 1.0 if rate.latency_missed else rate.loss_ratio
+        if (
+            loss
+            and demand.rate_gbps
+            and loses_unexplained(demand, demand.rate_gbps, loss, vnf.terms.max_loss)
+        ):
+            return replace(demand, losing=True)
+        return demand
+
+    def _fit(self, vnf: Vnf) -> tuple[Profile | None, Profile]:
         known = self._fitted.get(vnf.name)
         if known and known[0] is vnf.profile:
             return known
-        return vnf.profile, self._snapshot.capacity.fit(vnf.profile)
+        return vnf.profile, self._snapshot.capacity.fit(vnf.profile or _UNTIL_LEARNT)
 
 
 def grants_of(decisions: Decisions) -> dict[int, dict[str, Grant | None]]:
@@ -136,6 +185,18 @@ def grants_of(decisions: Decisions) -> dict[int, dict[str, Grant | None]]:
         domain: {name: decision.grant for name, decision in here.items()}
         for domain, here in decisions.items()
     }
+
+
+def in_force(
+    grants: Mapping[int, Mapping[str, Grant | None]], unmet: Collection[str]
+) -> dict[str, Grant | None]:
+    """What each VNF has where it has least; nothing, if the host lags the plan."""
+    least: dict[str, Grant | None] = {}
+    for here in grants.values():
+        for name, grant in here.items():
+            other = least.get(name, grant)
+            least[name] = min(grant, other) if grant and other and name not in unmet else None
+    return least
 
 
 def _table_rate(rate: Rate, profile: Profile) -> float | None:

@@ -89,7 +89,7 @@ class Totals(Struct, kw_only=True):
     late_ticks: int = 0
     reloads: int = 0
     tick_seconds: float = 0.0
-    errors: dict[str, int] = {}  # by step: sample, apply, reload, schedule
+    errors: dict[str, int] = {}  # by the step that failed
 
 
 class Status(Struct, kw_only=True):

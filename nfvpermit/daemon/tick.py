@@ -1,18 +1,20 @@
-"""One tick: sample, allocate, apply, report. Each step fails alone."""
+"""One tick: sample, learn, allocate, apply, report. Each step fails alone."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
 import structlog
 
+from nfvpermit.allocation import Grant
 from nfvpermit.daemon.api.counts import is_worth_logging
 from nfvpermit.daemon.config.host_fit import require_fit
 from nfvpermit.daemon.config.loading import Config
 from nfvpermit.daemon.counters.monitor import Monitor
 from nfvpermit.daemon.ingress import IngressSampler
-from nfvpermit.daemon.planner import Planner, grants_of
+from nfvpermit.daemon.learning.step import Learning
+from nfvpermit.daemon.planner import Planner, grants_of, in_force
 from nfvpermit.daemon.report.announcer import Announcer
 from nfvpermit.daemon.report.reporter import NO_RATE, Reporter, Results
 from nfvpermit.daemon.roster import Provider, Roster, merge
@@ -20,9 +22,12 @@ from nfvpermit.daemon.scheduler import ElementScheduler
 from nfvpermit.daemon.status import Status
 from nfvpermit.host.cache.enforcer import CacheEnforcer
 from nfvpermit.host.capacity import Capacity
-from nfvpermit.host.members import MemberFinder
+from nfvpermit.host.members import MemberFinder, Members
 from nfvpermit.host.site import Site
 from nfvpermit_drivers.errors import DriverError
+
+# New threads and other tools' changes are looked for at least this often, and at most once a tick.
+SURVEY_INTERVAL_S = 0.9
 
 log = structlog.get_logger()
 
@@ -42,6 +47,7 @@ class Controller:
         self.providers: list[Provider] = []  # beside the config
         self.roster = Roster()
         self.ingress = IngressSampler()
+        self.learning = Learning(site.root, state_dir)
         self.planner = Planner(config.settings, enforcer.snapshot) if enforcer else None
         self.scheduler = ElementScheduler(
             root=site.root, state_dir=state_dir, dry_run=site.dry_run, announce=announcer.announce
@@ -53,20 +59,26 @@ class Controller:
         self._listed: list[Roster] = []
         self._members = MemberFinder(site.root)
         self._monitor = Monitor(enforcer.backend if enforcer else None, dry_run=site.dry_run)
+        self._found: Mapping[str, Members] = {}
+        self._in_force: Mapping[str, Grant | None] = {}
+        self._survey_by = 0.0
         self._failed_steps = 0
 
     async def tick(self, due: float) -> Status:
         """Run the tick that was due at this monotonic time."""
         now = time.monotonic()
         self._announcer.tick += 1
-        done = Results(now, now - due, self.roster)
+        done = Results(now, now - due, self.roster, in_force=self._in_force)
         with self._step("roster", done):
             done.roster = self._follow_providers(self.config)
         done.rates = dict.fromkeys((vnf.name for vnf in done.roster.vnfs), NO_RATE)
         with self._step("sample", done):
             done.rates |= await self.ingress.sample()
+        with self._step("learn", done):
+            self._learn(done)
         with self._step("apply", done):
-            self._partition(done)
+            self._survey(done)
+            self._allocate_and_apply(done)
         with self._step("counters", done):
             done.counters = self._monitor.sample(now, done.roster.vnfs, done.members, done.snapshot)
         with self._step("schedule", done):
@@ -78,18 +90,35 @@ class Controller:
         self.status = status or self.reporter.empty_status(self.config.settings, done)
         return self.status
 
-    def _partition(self, done: Results) -> None:
-        """From this tick's rates to the schemata."""
-        if self._enforcer is None or self.planner is None:
-            done.members = self._members.find({})
+    def _learn(self, done: Results) -> None:
+        done.learners = self.learning.learners
+        if self._enforcer:
+            capacity = self._enforcer.snapshot.capacity
+            self.learning.learn(done.started, done.roster.vnfs, done.rates, done.in_force, capacity)
+            done.learners, done.warnings = self.learning.learners, self.learning.warnings
+
+    def _survey(self, done: Results) -> None:
+        """Read the groups and find the threads, unless the next tick is soon enough for that."""
+        if done.started + self.config.settings.interval > self._survey_by:
+            domains = self._enforcer.survey().capacity.host.domains if self._enforcer else {}
+            self._found = self._members.find(domains)
+            self._survey_by = done.started + SURVEY_INTERVAL_S
+        done.members = self._found
+        done.snapshot = self._enforcer.snapshot if self._enforcer else None
+
+    def _allocate_and_apply(self, done: Results) -> None:
+        if not (self._enforcer and self.planner and done.snapshot):
             return
-        done.snapshot = self._enforcer.survey()
-        done.members = self._members.find(done.snapshot.capacity.host.domains)
-        done.decisions = self.planner.plan(
-            done.roster.vnfs, done.rates, done.members, done.snapshot
+        done.allocation = self.planner.plan(
+            done.started, done.roster.vnfs, done.rates, done.members, done.learners, done.snapshot
         )
-        done.outcome = self._enforcer.apply(grants_of(done.decisions), done.members)
+        grants = grants_of(done.allocation.decisions)
+        done.outcome = self._enforcer.apply(grants, done.members)
         done.snapshot = self._enforcer.snapshot
+        if done.outcome.errors:
+            self._survey_by = 0.0
+        self._in_force = in_force(grants, done.outcome.unmet)
+        self.learning.note_grants(done.started, self._in_force)
 
     def configure(self, config: Config) -> None:
         """Take up a config, between ticks. One that is refused changes nothing."""
@@ -108,6 +137,7 @@ class Controller:
         """Let go of everything, and say what was restored."""
         self.ingress.close()
         self._monitor.close()
+        self.learning.close()
         try:
             self.scheduler.close(restore)
         finally:
@@ -122,7 +152,7 @@ class Controller:
             sources = {vnf.name: vnf.ingress for vnf in roster.vnfs if vnf.ingress}
             self.ingress.configure(sources, config.folder, config.traces)
             self._members.configure({vnf.name: vnf.selector for vnf in roster.vnfs})
-            self._listed, self.roster = listed, roster
+            self._listed, self.roster, self._survey_by = listed, roster, 0.0
         return self.roster
 
     @contextmanager

@@ -19,7 +19,8 @@ from tests.support.rig import parse_schemata, vnf
 from tests.support.waiting import wait_for
 
 FAST = "interval = 0.05\n"
-PAIR = FAST + vnf("fw", cpus="2") + vnf("rt", "router", cpus="3")
+# A reserve gives each a group before any rate is reported.
+PAIR = FAST + vnf("fw", cpus="2", min_gbps=1) + vnf("rt", "router", cpus="3", min_gbps=1)
 
 
 @pytest.fixture
@@ -50,15 +51,15 @@ def test_reload_second_daemon_kill_restart_and_reset(tmp_path, root, cli):
 
         daemon.write_config(PAIR + "colour = 1\n")
         refused = cli("reload", "--config", daemon.config)
-        assert "old config is still running" in daemon.after_ticks(1)["warnings"][-1]
+        assert "old config is still running" in daemon.after_ticks(1)["warnings"][0]
         assert (refused.status, "vnf[1].colour: unknown key" in refused.err) == (2, True)
         daemon.write_config('backend = "none"\n' + PAIR)
         with pytest.raises(ApiError, match="backend: a reload cannot change it"):
             daemon.client.reload()
-        daemon.write_config('policy = "exact"\n' + PAIR + vnf("new", cpus="4"))
+        daemon.write_config('policy = "exact"\n' + PAIR + vnf("new", cpus="4", min_gbps=1))
         daemon.process.send_signal(signal.SIGHUP)
         wait_for(lambda: daemon.status()["policy"] == "exact", "the reload")
-        assert daemon.status()["warnings"] == []
+        assert not any("old config" in warning for warning in daemon.status()["warnings"])
         before_kill = groups(root)
         assert before_kill["nfvpermit-fw"] == firewall
         assert "nfvpermit-new" in before_kill
@@ -108,7 +109,7 @@ def test_a_dry_run_goes_on_beside_a_daemon_that_has_the_default_socket(tmp_path,
         monkeypatch.setattr(
             endpoints, "SYSTEM_SOCKET", Path(daemon.endpoint.removeprefix("ipc://"))
         )
-        (config := tmp_path / "new.toml").write_text(FAST + vnf("new", cpus="1"))
+        (config := tmp_path / "new.toml").write_text(FAST + vnf("new", cpus="1", min_gbps=1))
         result = cli("run", "--config", config, *options, "--ticks", 1)
         assert (result.status, "nfvpermit-new" in result.err) == (0, True)
         assert cli("status", "--json").json["vnfs"][0]["name"] == "fw"
@@ -124,7 +125,7 @@ def test_status_draws_one_daemon_and_goes_on_past_a_dead_one(tmp_path, cli, monk
         dead = f"ipc://{tmp_path}/none"
         fleet = cli("status", "--endpoint", daemon.endpoint, "--endpoint", dead, "--json")
         assert daemon.client.admit("router", 10)["domain"] == 1
-    assert " ".join(drawn.splitlines()[3].split()).startswith("io io . . . . A A A A A best effort")
+    assert "io io . . . . A A A A A best effort" in " ".join(drawn.split())
     assert "[red]fw" in drawn
     assert "\x1b" not in drawn
     assert fleet.status == 1
@@ -193,7 +194,7 @@ def test_a_stop_while_resctrl_is_unmounted_succeeds_and_leaves_no_state(tmp_path
     with mock_process(root) as mock, running_daemon(tmp_path, PAIR, "--root", root) as daemon:
         mock.terminate()
         mock.wait()
-        assert "not mounted" in daemon.after_ticks()["warnings"][0]
+        wait_for(lambda: "not mounted" in daemon.status()["warnings"][0], "the next survey")
         assert daemon.stop() == 0
     assert list((tmp_path / "state").iterdir()) == []
 

@@ -17,6 +17,7 @@ from nfvpermit import InputError
 from nfvpermit._common.csv_file import write_csv
 from nfvpermit.allocation import POLICIES
 from nfvpermit_drivers.mock import synthetic_host
+from tests.support.daemon import STEADY
 from tests.support.needs import need
 from tests.support.rig import Rig, assert_isolated, snapshot, vnf
 
@@ -173,7 +174,7 @@ def test_replay_and_the_daemon_grant_the_same(tmp_path, cli, policy):
     replayed = cli("replay", trace, *options).json["policies"][policy]["grants"]
 
     sections = [vnf(name, profiles[name], cpus=str(cpu)) for cpu, name in enumerate(profiles)]
-    with Rig(tmp_path, f'policy = "{policy}"\n' + "".join(sections)) as rig:
+    with Rig(tmp_path, STEADY + f'policy = "{policy}"\n' + "".join(sections)) as rig:
         # What the daemon grants on seeing one row is in force during the next.
         for row, grants in zip(rows, replayed[1:], strict=False):
             statuses = rig.tick(**dict(zip(profiles, row, strict=True))).values()

@@ -60,7 +60,9 @@ def test_a_vnf_that_cannot_be_satisfied_is_told_what_it_lacks_and_announced_once
     with Rig(tmp_path, PAIR) as rig:
         rig.tick(fw=8, rt=1)
         router = rig.tick(rt=10)["rt"]
-        rig.tick()
+        assert not router.needs_migration
+        for _ in range(8):
+            rig.tick()
         assert not router.guaranteed
         assert "1 way" in router.reason
         assert rig.held("rt") == (4, 30)

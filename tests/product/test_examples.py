@@ -19,7 +19,8 @@ from tests.support.needs import REPO
 
 PAGES = [REPO / "README.md", *sorted(REPO.glob("docs/*.md"))]
 # These need a daemon or a mount, or never end; the daemon's and the mock's own tests run them.
-NEED_A_SERVER = ("mock", "reload", "reset", "status")
+# `init` would ask this machine's own container runtimes.
+NEED_A_SERVER = ("init", "mock", "reload", "reset", "status")
 
 
 def blocks(page, language):

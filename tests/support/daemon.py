@@ -12,6 +12,15 @@ from nfvpermit import HostError
 from nfvpermit.client import Client
 from tests.support.waiting import wait_for
 
+# At the top of a config, this keeps the daemon's default hold and headroom.
+STEADY = "policy_options = {}\n"
+
+
+def unsteadied(config):
+    """Grants follow the rate exactly, so that a test can name them, unless it sets the options."""
+    exact = "policy_options = { release_after = 0, headroom = 0 }\n"
+    return config if "policy_options" in config else exact + config
+
 
 class DaemonProcess:
     """`client` talks to it; `config` is its file, `folder` holds that, and `process` is it."""
@@ -32,6 +41,7 @@ class DaemonProcess:
             text = text.replace("[api]\n", f"[api]\n{endpoint}")
         else:
             text = f"{text}\n[api]\n{endpoint}"
+        text = unsteadied(text)
         self.config.write_text(text if "state_dir" in text else f'state_dir = "state"\n{text}')
 
     def start(self, *options, prefix=(), env=None):

@@ -19,12 +19,15 @@ from nfvpermit.host.cache.state import open_cache_undo
 from nfvpermit.host.host_files import load_host
 from nfvpermit.host.site import Site
 from nfvpermit_drivers.mock import MockHost, open_mock
+from tests.support.daemon import unsteadied
 
 
 def vnf(name, profile="firewall", **keys):
     """A `[[vnf]]` section whose rate is pushed."""
     lines = [
-        f"{k} = {json.dumps(v)}" for k, v in {"name": name, "profile": profile, **keys}.items()
+        f"{k} = {json.dumps(v)}"
+        for k, v in {"name": name, "profile": profile, **keys}.items()
+        if v is not None
     ]
     return "\n".join(["[[vnf]]", *lines, "ingress = { push = true }\n"])
 
@@ -104,7 +107,7 @@ class Rig:
         undo = open_cache_undo(self.folder, Path("/"), "resctrl")
         self.enforcer = CacheEnforcer(backend, undo, loaded.settings.pool)
         announcer = Announcer(self.events.append)
-        self.controller = Controller(loaded, Site(), self.enforcer, None, announcer)
+        self.controller = Controller(loaded, Site(), self.enforcer, self.folder, announcer)
         self.controller.configure(loaded)
 
     def reload(self, config):
@@ -121,9 +124,10 @@ class Rig:
         self.controller = None
 
     def tick(self, **rates):
-        """Run a tick at these rates; the result has each VNF's status by name."""
+        """Run a tick at these rates, or (rate, loss); give each VNF's status by name."""
         for name, rate in rates.items():
-            self.controller.ingress.report(name, rate)
+            gbps, loss = rate if isinstance(rate, tuple) else (rate, None)
+            self.controller.ingress.report(name, gbps, loss_ratio=loss)
         self.status = self._loop.run_until_complete(self.controller.tick(float("inf")))
         # The daemon outlives an exception, which may be an assertion in `after_write`.
         failures = [warning for warning in self.status.warnings if "the tick failed" in warning]
@@ -159,7 +163,7 @@ class Rig:
     def _load(self, config):
         path = self.folder / "nfvpermit.toml"
         if config is not None:
-            path.write_text(config)
+            path.write_text(unsteadied(config))
         return load_config(path)
 
     def _record(self, *change):

@@ -30,7 +30,7 @@ class Announcer:
         self._publish(Event(event=event, tick=self.tick, name=name, reason=reason, details=details))
 
     def compare(self, status: Status, now: float) -> None:
-        """Announce changed grants, VNFs that cannot be satisfied here, and new warnings."""
+        """Announce changed grants and verdicts, VNFs that need another host, and new warnings."""
         for vnf in status.vnfs:
             before = self._vnfs.get(vnf.name)
             if before is None or _standing(before) != _standing(vnf):
@@ -52,7 +52,8 @@ class Announcer:
 
 
 def _standing(vnf: VnfStatus) -> tuple[object, ...]:
-    return vnf.llc_ways, vnf.mba_percent, vnf.guaranteed, vnf.domains, vnf.rate_gbps is None
+    is_missed, is_unknown = vnf.sla_met is False, vnf.rate_gbps is None
+    return vnf.llc_ways, vnf.mba_percent, vnf.guaranteed, is_missed, vnf.domains, is_unknown
 
 
 def _details(vnf: VnfStatus) -> dict[str, Any]:
@@ -62,4 +63,6 @@ def _details(vnf: VnfStatus) -> dict[str, Any]:
         "llc_ways": vnf.llc_ways,
         "mba_percent": vnf.mba_percent,
         "guaranteed": vnf.guaranteed,
+        "loss_ratio": None if vnf.loss_ratio is None else round(vnf.loss_ratio, 6),
+        "sla_met": vnf.sla_met,
     }

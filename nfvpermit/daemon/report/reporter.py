@@ -6,13 +6,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from nfvpermit import __version__
-from nfvpermit.allocation.internal import Decisions
+from nfvpermit.allocation import Grant
+from nfvpermit.allocation.internal import Decisions, Learner
 from nfvpermit.daemon.config.host_fit import group_shortage
 from nfvpermit.daemon.config.settings import Settings
 from nfvpermit.daemon.counters.sampler import Values
 from nfvpermit.daemon.ingress import Rate
+from nfvpermit.daemon.planner import Allocation
 from nfvpermit.daemon.report.announcer import Announcer
 from nfvpermit.daemon.report.domains import domain_status, foreign_status
+from nfvpermit.daemon.report.sla import SlaJudge
 from nfvpermit.daemon.report.vnfs import planned_vnf, unplanned_vnf
 from nfvpermit.daemon.roster import Roster, Vnf
 from nfvpermit.daemon.status import DomainStatus, ElementStatus, Status, Totals, VnfStatus
@@ -21,6 +24,7 @@ from nfvpermit.host.cache.snapshot import Snapshot
 from nfvpermit.host.members import Members
 
 NO_RATE = Rate(None)
+_MOST_NAMED = 3
 
 
 @dataclass
@@ -33,11 +37,19 @@ class Results:
     rates: dict[str, Rate] = field(default_factory=dict)
     members: Mapping[str, Members] = field(default_factory=dict)
     snapshot: Snapshot | None = None  # after the writes; None if nothing is partitioned
-    decisions: Decisions | None = None
+    in_force: Mapping[str, Grant | None] = field(default_factory=dict)  # in the last interval
+    learners: Mapping[str, Learner] = field(default_factory=dict)
+    allocation: Allocation | None = None
     outcome: Outcome | None = None
     counters: Mapping[str, Values] = field(default_factory=dict)
     elements: list[ElementStatus] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def decisions(self) -> Decisions | None:
+        """The plan, if the enforcer has seen it."""
+        return self.allocation.decisions if self.allocation and self.outcome else None
 
 
 class Reporter:
@@ -49,6 +61,10 @@ class Reporter:
         self.refused_reload: str | None = None  # why, until a reload succeeds
         self._announcer = announcer
         self._dry_run = dry_run
+        self._judge = SlaJudge()
+        self._roster: Roster | None = None
+        self._roster_warnings: list[str] = []
+        self._domains: tuple[object, object, list[DomainStatus]] = (None, None, [])
         self._tick_seconds = self._max_late_s = 0.0
 
     def report(self, settings: Settings, results: Results) -> Status:
@@ -58,12 +74,24 @@ class Reporter:
             self._announcer.announce("repair", group or None, what, {})
         self._count(results, outcome)
         status = self.empty_status(settings, results)
-        status.domains = _domains(results)
-        status.vnfs = [_vnf(vnf, results, status.domains) for vnf in results.roster.vnfs]
+        if results.roster is not self._roster:
+            self._roster = results.roster
+            self._roster_warnings = _bundled_warning(results.roster) if results.snapshot else []
+            self._judge.keep_only(results.roster.vnfs)
+        status.domains = self._domain_statuses(results)
         status.warnings += dict.fromkeys(map(str, outcome.errors))
+        planned = results.allocation.demands.values() if results.allocation else ()
+        demands = {demand.name: demand for here in planned for demand in here}
+        for vnf in results.roster.vnfs:
+            rate, mine = results.rates.get(vnf.name, NO_RATE), _vnf(vnf, results, status.domains)
+            self._judge.judge(mine, vnf, rate, demands.get(vnf.name), results.in_force)
+            status.vnfs.append(mine)
+            if (rate.problem or mine.learning) and (warning := self._judge.warning(vnf, rate)):
+                status.warnings.append(warning)
         if results.snapshot:
             status.foreign_groups = foreign_status(results.snapshot, status.domains)
             status.warnings += _host_warnings(results.snapshot, status)
+        status.warnings += self._roster_warnings
         self._announcer.compare(status, results.started)
         return status
 
@@ -86,8 +114,16 @@ class Reporter:
             max_late_s=self._max_late_s,
             totals=Totals(**self.counts, tick_seconds=self._tick_seconds, errors=dict(self.errors)),
             elements=results.elements,
-            warnings=results.failures + refusals,
+            warnings=results.failures + refusals + results.warnings,
         )
+
+    def _domain_statuses(self, results: Results) -> list[DomainStatus]:
+        """They stand for as long as the host and the holders of grants do."""
+        snapshot, holders = results.snapshot, _holders(results)
+        if self._domains[0] is not snapshot or self._domains[1] != holders:
+            domains = [domain_status(snapshot, *pair) for pair in holders.items() if snapshot]
+            self._domains = snapshot, holders, domains
+        return self._domains[2]
 
     def _count(self, results: Results, outcome: Outcome) -> None:
         self.counts["writes"] += outcome.writes
@@ -97,19 +133,17 @@ class Reporter:
         self.errors["apply"] += len(outcome.errors)
 
 
-def _domains(results: Results) -> list[DomainStatus]:
-    snapshot = results.snapshot
-    if snapshot is None or not snapshot.values:
-        return []
-    if results.decisions is not None and results.outcome:
-        holders = {
+def _holders(results: Results) -> dict[int, list[str]]:
+    """The VNFs that should hold resources in each domain; without a plan, any that runs there."""
+    if results.snapshot is None or not results.snapshot.values:
+        return {}
+    if results.decisions is not None:
+        return {
             domain: [name for name, decision in here.items() if decision.grant]
             for domain, here in results.decisions.items()
         }
-    else:
-        domains = {domain for members in results.members.values() for domain in members.domains}
-        holders = dict.fromkeys(sorted(domains), snapshot.groups)
-    return [domain_status(snapshot, domain, names) for domain, names in holders.items()]
+    domains = {domain for members in results.members.values() for domain in members.domains}
+    return {domain: list(results.members) for domain in sorted(domains)}
 
 
 def _vnf(vnf: Vnf, results: Results, domains: list[DomainStatus]) -> VnfStatus:
@@ -122,7 +156,17 @@ def _vnf(vnf: Vnf, results: Results, domains: list[DomainStatus]) -> VnfStatus:
     else:
         status = unplanned_vnf(vnf, rate, 'watched only: backend = "none" partitions nothing', ())
     status.counters = results.counters.get(vnf.name, {})
+    if learner := results.learners.get(vnf.name):
+        status.learning = True
+        status.needs_migration &= not learner.has_other_cause
     return status
+
+
+def _bundled_warning(roster: Roster) -> list[str]:
+    names = [vnf.name for vnf in roster.vnfs if vnf.profile_is_bundled and not vnf.terms.learn]
+    listed = ", ".join(names[:_MOST_NAMED]) + (", ..." if len(names) > _MOST_NAMED else "")
+    advice = "set learn = true, or measure your own"
+    return [f"{listed}: the bundled profiles are from another machine; {advice}"] if names else []
 
 
 def _host_warnings(snapshot: Snapshot, status: Status) -> list[str]:

@@ -1,0 +1,1 @@
+"""The learn step of a tick, and the file that keeps what was learnt."""
