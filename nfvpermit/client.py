@@ -94,6 +94,14 @@ class _Operations(ABC, Generic[_R]):
         """Whether one more VNF would fit, and on which domain. Changes nothing."""
         return self.call("admit", profile=profile, rate_gbps=rate_gbps)
 
+    def learnt(self) -> _R:
+        """What the daemon has learnt of each VNF's needs."""
+        return self.call("learnt")
+
+    def forget(self, vnf: str) -> _R:
+        """Make the daemon drop what it has learnt of a VNF, and start again."""
+        return self.call("forget", vnf=vnf)
+
     def reload(self) -> _R:
         """Make the daemon read its config again, between two ticks."""
         return self.call("reload")

@@ -80,5 +80,6 @@ def operations(
         "admit": Operation(AdmitRequest, admit),
         "reload": Operation(NoFields, lambda _: reload(), changes=True),
         **prediction_operations(lambda: controller.config.models, running),
+        **controller.learning.operations(),
         **controller.scheduler.operations(),
     }
