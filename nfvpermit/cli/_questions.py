@@ -14,13 +14,14 @@ from nfvpermit._common.errors import InputError, quoted, suggestion
 from nfvpermit._common.schema import convert
 from nfvpermit.cli._options import Endpoint, Json, Key, ServerKey, Timeout
 from nfvpermit.cli._output import show, show_json, table, warn
-from nfvpermit.prediction import Competitor, Prediction, Traffic, load_model
+from nfvpermit.prediction import Competitor, Counters, Prediction, Traffic, load_model
 from nfvpermit.prediction.internal import (
     COUNTERS,
     DEFAULT_TRAFFIC,
     Catalogue,
     ModelFiles,
     Question,
+    Situation,
     resolve,
     with_bundled,
 )
@@ -75,14 +76,11 @@ class _Asking:
     question: Question
     model_files: list[Path]
 
-    def needs_daemon(self) -> bool:
-        return bool(self.question.vnf or any(c.vnf for c in self.question.competitors or ()))
-
 
 def question_command(
     op: str,
     result: type[Answer],
-    answer: Callable[..., Answer],
+    answer: Callable[[Situation], Answer],
     details: Callable[[Answer], Sequence[RenderableType]],
 ) -> Callable[..., None]:
     """A command that answers with `answer`, or has a daemon answer with its operation `op`."""
@@ -104,7 +102,7 @@ def question_command(
         asking = _read_subject(subject, vnf, models or [])
         given = {"flows": flows, "packet_size": packet_size, "mtbr": mtbr}
         asking.question = question = _with_options(asking.question, given, competitors or [])
-        if endpoint or asking.needs_daemon():
+        if endpoint or question.names_vnf():
             from nfvpermit.cli._connect import connect
 
             if models or (subject and Path(subject) in asking.model_files):
@@ -112,11 +110,11 @@ def question_command(
             with connect(endpoint, key, server_key, timeout) as client:
                 reply = msgspec.convert(client.call(op, **msgspec.to_builtins(question)), result)
         else:
-            reply = answer(*resolve(question, Catalogue(with_bundled(asking.model_files))))
+            reply = answer(resolve(question, Catalogue(with_bundled(asking.model_files))))
         if as_json:
             show_json(reply)
             return
-        show(*_summary(question, reply), *details(reply))
+        show(*_summary(question, reply), *details(reply), *_sources(question, reply))
         for warning in reply.warnings:
             warn(warning)
 
@@ -171,8 +169,10 @@ def _parse_competitor(spec: str) -> Competitor:
         if not equals:
             key, text = "nf", key
         holder = fields
-        if key in COUNTERS or key in Traffic.__struct_fields__:
-            holder = fields.setdefault("counters" if key in COUNTERS else "traffic", {})
+        if key in Counters.__struct_fields__:
+            holder = fields.setdefault("counters", {})
+        elif key in Traffic.__struct_fields__:
+            holder = fields.setdefault("traffic", {})
         elif "." in key:
             accelerator, _, key = key.rpartition(".")
             holder = fields.setdefault("accelerators", {}).setdefault(accelerator, {})
@@ -196,7 +196,8 @@ def _number(text: str) -> float | str:
 
 def _summary(question: Question, answer: Prediction) -> list[RenderableType]:
     heading = question.vnf or question.nf or ""
-    if traffic := question.traffic:
+    own = {each.name: each.value for each in answer.inputs if each.competitor is None}
+    if traffic := Traffic(**own) if own else question.traffic:  # an older daemon lists no inputs
         heading += (
             f" with {traffic.flows:,.10g} flows, {traffic.packet_size:,.10g}-byte packets "
             f"and {traffic.mtbr:,.10g} matches/MB"
@@ -213,3 +214,19 @@ def _summary(question: Question, answer: Prediction) -> list[RenderableType]:
         "",
         table(["Resource", ">Allows (kpps)", ""], rows),
     ]
+
+
+def _sources(question: Question, answer: Prediction) -> list[RenderableType]:
+    """Where the inputs came from, if any came from a running VNF."""
+    if not (question.names_vnf() and answer.inputs):
+        return []
+    rows = [
+        (
+            each.competitor or question.vnf or question.nf or "",
+            each.name,
+            f"{each.value:,.0f}" if each.value >= 100 else f"{each.value:.3g}",
+            f"assumed: {each.source}" if each.assumed else each.source,
+        )
+        for each in answer.inputs
+    ]
+    return ["", table(["Function", "Input", ">Value", "Source"], rows)]

@@ -6,7 +6,7 @@ from nfvpermit.cli._options import command_app
 from nfvpermit.cli._output import table
 from nfvpermit.cli._questions import question_command
 from nfvpermit.prediction import Diagnosis
-from nfvpermit.prediction.internal import diagnose_under
+from nfvpermit.prediction.internal import diagnose_in
 
 _HELP = """Name a function's bottleneck, and what removing each competitor would gain.
 
@@ -36,4 +36,4 @@ def _removals(diagnosis: Diagnosis) -> list[RenderableType]:
 
 
 app = command_app()
-app.command(help=_HELP)(question_command("diagnose", Diagnosis, diagnose_under, _removals))
+app.command(help=_HELP)(question_command("diagnose", Diagnosis, diagnose_in, _removals))

@@ -71,6 +71,26 @@ def train(
     credit: Annotated[
         str, typer.Option("--credit", metavar="TEXT", help="Whose measurements these are.")
     ] = "",
+    hardware: Annotated[
+        str | None,
+        typer.Option(
+            "--hardware",
+            metavar="TEXT",
+            help="The kind of CPU that was measured, such as Cortex-A72; default: from --memory.",
+        ),
+    ] = None,
+    wss_window: Annotated[
+        float | None,
+        typer.Option(
+            "--wss-window",
+            metavar="SECONDS",
+            help="How long working sets were measured for; default: from --memory, or 1.",
+        ),
+    ] = None,
+    wss_unit: Annotated[
+        str | None,
+        typer.Option("--wss-unit", metavar="MB|MiB", help="The unit of wss; default: MB."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Fit a function's model to measurements.
@@ -81,9 +101,18 @@ def train(
     """  # noqa: E501
     files = _accelerator_files(accelerators or [])
     check_output(out, inputs=[memory, co_runs, footprint, *files.values()])
+    origin = {"hardware": hardware, "wss_window_s": wss_window, "wss_unit": wss_unit}
     with progress("Cross-validating") as advance:
         training = train_from_files(
-            name, memory, files, pattern, co_runs, footprint, method=method, on_progress=advance
+            name,
+            memory,
+            files,
+            pattern,
+            co_runs,
+            footprint,
+            method=method,
+            origin=origin,
+            on_progress=advance,
         )
     model = msgspec.structs.replace(training.model, credit=credit[:4096])
     save_model(model, out)
@@ -154,7 +183,14 @@ def list_models(
     if as_json:
         show_json({"models": listed})
         return
-    columns = ["Model", "Pattern", "Accelerators", "Memory model", ">Cross-validated MAPE"]
+    columns = [
+        "Model",
+        "Pattern",
+        "Accelerators",
+        "Memory model",
+        ">Cross-validated MAPE",
+        "Hardware",
+    ]
     rows = [
         (
             model.name,
@@ -162,6 +198,7 @@ def list_models(
             ", ".join(model.accelerators) or "none",
             model.method,
             f"{model.cross_validated_mape_percent:.1f}%",
+            model.hardware or "not recorded",
         )
         for model in listed
     ]

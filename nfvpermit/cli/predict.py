@@ -3,7 +3,7 @@
 from nfvpermit.cli._options import command_app
 from nfvpermit.cli._questions import question_command
 from nfvpermit.prediction import Prediction
-from nfvpermit.prediction.internal import predict_under
+from nfvpermit.prediction.internal import predict_in
 
 _HELP = """Predict a function's throughput beside competitors.
 
@@ -16,4 +16,4 @@ Example:
 """
 
 app = command_app()
-app.command(help=_HELP)(question_command("predict", Prediction, predict_under, lambda answer: ()))
+app.command(help=_HELP)(question_command("predict", Prediction, predict_in, lambda answer: ()))

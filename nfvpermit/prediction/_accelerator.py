@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Annotated, NamedTuple
 
 from msgspec import Meta, Struct
 
 from nfvpermit._common.schema import Finite
+from nfvpermit.prediction._coverage import Covered, Ranges, coverage
 from nfvpermit.prediction._inputs import MAX_KPPS, MIN_KPPS, AcceleratorUse, Queues, Traffic
 
 Margin = Annotated[float, Meta(ge=0, le=20)]  # half of a 90% interval, in log throughput
-Ranges = dict[str, tuple[Finite, Finite]]  # the least and most of each input in training
 
 
 class Demand(NamedTuple):
@@ -29,7 +30,7 @@ class Demand(NamedTuple):
         )
 
 
-class Accelerator(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class Accelerator(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, dict=True):
     """A function's queues on an accelerator, and its time per request as a line (Eq. 5)."""
 
     queues: Queues
@@ -39,6 +40,11 @@ class Accelerator(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
     least_ms: Annotated[float, Meta(ge=1 / MAX_KPPS, le=1e9)]  # keeps the line above 0
     margin: Margin
     ranges: Ranges
+
+    @cached_property
+    def covered(self) -> tuple[Covered, ...]:
+        """The training data that a question is checked against. A line has no gaps."""
+        return coverage(self.ranges, {}, self.slopes_ms())
 
     def slopes_ms(self) -> dict[str, float]:
         """The traffic attributes that matter, and the time that each unit of them adds."""

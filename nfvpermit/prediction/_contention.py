@@ -11,24 +11,35 @@ from nfvpermit.prediction._accelerator import Demand
 from nfvpermit.prediction._inputs import (
     CACHE_ACCESSES,
     COUNTERS,
-    DEFAULT_TRAFFIC,
     Competitor,
     Traffic,
 )
-from nfvpermit.prediction._model import Model
+from nfvpermit.prediction._model import Memory, Model
+from nfvpermit.prediction._running import Running, Source
 
 NO_COUNTERS = (0.0,) * len(COUNTERS)
+_UNKNOWN = (math.nan,) * len(COUNTERS)
+_CLOSE = 1.05  # bounds this close together count as one measurement
 
 
-class Running(NamedTuple):
-    """What a daemon knows of one of its VNFs."""
+class WorkingSet(NamedTuple):
+    """A working set that lies between two bounds, and the size to predict with."""
 
-    counters: Mapping[str, float | None]
-    model: str | None = None
-    traffic: Traffic | None = None
-    rate_mpps: float | None = None
-    max_drop_percent: float | None = None
-    cores: int | None = None
+    least: float
+    likely: float
+    most: float
+    source: Source
+
+    @classmethod
+    def between(
+        cls, least: float, most: float, occupancy: float | None, source: Source
+    ) -> "WorkingSet":
+        """Where the bounds are far apart, LLC occupancy decides, or else the upper bound."""
+        if most <= least * _CLOSE:
+            return cls(least, least, least, source)
+        if occupancy is None:
+            return cls(least, most, most, "upper bound")
+        return cls(least, min(max(occupancy, least), most), most, "llc occupancy")
 
 
 class Contention(NamedTuple):
@@ -37,7 +48,22 @@ class Contention(NamedTuple):
     name: str
     counters: Sequence[float]  # in the order of COUNTERS
     demands: Mapping[str, Demand]  # by accelerator
-    doubts: tuple[str, ...] = ()
+    source: Source = "given"  # of each input that is not in `sources`
+    sources: Mapping[str, Source] = {}
+    # In MB, by the window in seconds (0 if unknown). If there are any, they replace `wss`.
+    working_sets: Mapping[float, WorkingSet] = {}
+    hardware: str | None = None
+    # Each with the counters that it is about; with none, it is about any use of this competitor.
+    doubts: tuple[tuple[str, Sequence[str]], ...] = ()
+
+    def working_set_for(self, memory: Memory) -> WorkingSet | None:
+        """The working set over the model's window. A live one is put in the model's unit."""
+        if not self.working_sets:
+            return None
+        size = self.working_sets.get(memory.wss_window_s)
+        least, likely, most, source = size or self.working_sets[max(self.working_sets)]
+        scale = 1e6 / 2**20 if memory.wss_unit == "MiB" and self.source == "measured" else 1.0
+        return WorkingSet(least * scale, likely * scale, most * scale, source)
 
 
 class Catalogue(NamedTuple):
@@ -78,39 +104,24 @@ class Catalogue(NamedTuple):
     def contention(self, competitor: Competitor, field: str) -> Contention:
         """One competitor's pressure: its given figures, else measured ones, else its model's."""
         name = competitor.name or competitor.vnf or competitor.nf or field
-        counters = structs.astuple(competitor.counters) if competitor.counters else None
+        given = competitor.counters and _counted(name, structs.asdict(competitor.counters), "given")
         demands = {key: Demand.of(use) for key, use in competitor.accelerators.items()}
         if competitor.vnf:
             vnf = self.vnf(competitor.vnf, f"{field}.vnf")
-            known = self._running(name, vnf, competitor.traffic, counters, field)
+            known = given or _measured(name, vnf)
+            if vnf.model:
+                model = self.model(vnf.model, f"{field}.vnf")
+                known = _running(known, model, vnf, competitor.traffic)
         elif competitor.nf and competitor.traffic:
             model = self.model(competitor.nf, f"{field}.nf")
-            known = _modelled(name, model, competitor.traffic, counters, math.inf)
+            known = given or Contention(name, _UNKNOWN, {}, "model")
+            known = _modelled(known, model, competitor.traffic, math.inf)
         else:
-            return Contention(name, counters or NO_COUNTERS, demands)
-        return known._replace(demands={**known.demands, **demands}) if demands else known
-
-    def _running(
-        self,
-        name: str,
-        vnf: Running,
-        traffic: Traffic | None,
-        counters: Sequence[float] | None,
-        field: str,
-    ) -> Contention:
-        if counters is None:
-            counters = [math.nan if (v := vnf.counters.get(key)) is None else v for key in COUNTERS]
-        if vnf.model is None:
-            return Contention(name, counters, {})
-        model, traffic = self.model(vnf.model, f"{field}.vnf"), traffic or vnf.traffic
-        rate_kpps = math.inf if vnf.rate_mpps is None else vnf.rate_mpps * 1e3
-        known = _modelled(name, model, traffic or DEFAULT_TRAFFIC, counters, rate_kpps)
-        doubts = list(known.doubts)
-        if missing := missing_counters(counters):
-            doubts.insert(0, f"{name}: no reading of {', '.join(missing)}; its model stands in")
-        if traffic is None:
-            doubts.append(f"{name}: the config gives no traffic for it, so the default is assumed")
-        return known._replace(doubts=tuple(doubts))
+            return (given or Contention(name, NO_COUNTERS, {}))._replace(demands=demands)
+        if not demands:
+            return known
+        sources: dict[str, Source] = {**known.sources, **dict.fromkeys(demands, "given")}
+        return known._replace(demands={**known.demands, **demands}, sources=sources)
 
 
 def missing_counters(counters: Sequence[float]) -> list[str]:
@@ -136,30 +147,83 @@ def model_inputs(traffic: Traffic, counters: Sequence[float]) -> dict[str, float
     }
 
 
-def _modelled(
-    name: str, model: Model, traffic: Traffic, counters: Sequence[float] | None, rate_kpps: float
+def _counted(
+    name: str,
+    values: Mapping[str, float | None],
+    source: Source,
+    bounds: Mapping[float, tuple[float, float]] | None = None,
 ) -> Contention:
-    """A function as a competitor. It offers an accelerator no more than it can handle alone."""
-    values = model_inputs(traffic, NO_COUNTERS)
-    doubts: tuple[str, ...] = ()
-    if counters is None or math.isnan(sum(counters)):
-        own = model.footprint.counters
-        modelled = [own[key].alone(values) if key in own else math.nan for key in COUNTERS]
-        pairs = zip(counters or modelled, modelled, strict=True)
-        counters = [stand_in if math.isnan(given) else given for given, stand_in in pairs]
-        if model.footprint.assumed:
-            doubts = (
-                f"the counters of {model.name} itself were never measured; as a competitor it is "
-                "taken to press on memory like the average competitor in its training",
-            )
-    if not model.accelerators:
-        return Contention(name, counters, {}, doubts)
-    times_ms = {key: use.service_ms(traffic) for key, use in model.accelerators.items()}
-    offered_kpps = min(
-        rate_kpps, model.memory.throughput_kpps.alone(values), 1 / max(times_ms.values())
+    """The pressure of counters that have the keys of `status`."""
+    counters = [math.nan if (value := values.get(key)) is None else value for key in COUNTERS]
+    least, most = values.get("wss"), values.get("wss_max")
+    occupancy = values.get("llc_occupancy_mbyte")
+    if not bounds and least is not None and (most is not None or source == "measured"):
+        bounds = {0.0: (least, most or least)}
+    if bounds:
+        sizes = {w: WorkingSet.between(*pair, occupancy, source) for w, pair in bounds.items()}
+    elif least is None and occupancy is not None:
+        # What a VNF holds of the cache says little of the memory that it has beyond that.
+        sizes = {0.0: WorkingSet(occupancy, occupancy, math.inf, "llc occupancy")}
+    else:
+        return Contention(name, counters, {}, source)
+    counters[-1] = sizes[max(sizes)].likely
+    return Contention(name, counters, {}, source, working_sets=sizes)
+
+
+def _measured(name: str, vnf: Running) -> Contention:
+    doubts = tuple((f"{name}: {doubt}", ["wss"]) for doubt in vnf.doubts)
+    known = _counted(name, vnf.counters, "measured", vnf.working_sets)
+    return known._replace(hardware=vnf.hardware, doubts=doubts)
+
+
+def _running(known: Contention, model: Model, vnf: Running, traffic: Traffic | None) -> Contention:
+    """A running VNF that has a model."""
+    defaults = []
+    if traffic is None:
+        traffic, inputs = vnf.traffic_now()
+        defaults = [each.name for each in inputs if each.source == "default"]
+    rate_kpps = math.inf if vnf.rate_mpps is None else vnf.rate_mpps * 1e3
+    known = _modelled(known, model, traffic, rate_kpps)
+    if not defaults:
+        return known
+    return known._replace(doubts=(*known.doubts, (default_traffic(known.name, defaults), ())))
+
+
+def default_traffic(vnf: str, attributes: Sequence[str]) -> str:
+    """The warning that nobody gave these attributes of a VNF's traffic."""
+    return (
+        f"{vnf}: the default is assumed for {', '.join(attributes)}; "
+        "give its traffic in the config, or have it report them"
     )
-    demands = {
-        key: Demand(use.queues, times_ms[key], offered_kpps)
-        for key, use in model.accelerators.items()
-    }
-    return Contention(name, counters, demands, doubts)
+
+
+def _modelled(known: Contention, model: Model, traffic: Traffic, rate_kpps: float) -> Contention:
+    """Add what a competitor's model says: its missing counters, and its use of accelerators.
+
+    It offers an accelerator no more than it can handle alone.
+    """
+    values = model_inputs(traffic, NO_COUNTERS)
+    own = model.footprint.counters
+    stand_ins = [key for key in missing_counters(known.counters) if key in own]
+    counters = [
+        own[key].alone(values) if key in stand_ins else value
+        for key, value in zip(COUNTERS, known.counters, strict=True)
+    ]
+    doubts = known.doubts
+    if stand_ins and model.footprint.assumed:
+        doubt = (
+            f"the counters of {model.name} itself were never measured; as a competitor it is "
+            "taken to press on memory like the average competitor in its training"
+        )
+        doubts += ((doubt, stand_ins),)
+    demands = {}
+    if times_ms := {key: use.service_ms(traffic) for key, use in model.accelerators.items()}:
+        offered_kpps = min(
+            rate_kpps, model.memory.throughput_kpps.alone(values), 1 / max(times_ms.values())
+        )
+        demands = {
+            key: Demand(use.queues, times_ms[key], offered_kpps)
+            for key, use in model.accelerators.items()
+        }
+    sources: dict[str, Source] = dict.fromkeys([*stand_ins, *demands], "model")
+    return known._replace(counters=counters, demands=demands, sources=sources, doubts=doubts)

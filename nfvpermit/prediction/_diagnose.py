@@ -4,10 +4,15 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from msgspec import Struct, structs
 
-from nfvpermit.prediction._contention import Contention
 from nfvpermit.prediction._inputs import Competitor, Traffic
 from nfvpermit.prediction._model import Model
-from nfvpermit.prediction._predict import Prediction, offline_contentions, predict_under
+from nfvpermit.prediction._predict import (
+    Prediction,
+    Situation,
+    offline_situation,
+    predict_in,
+    predict_under,
+)
 
 
 class Removal(Struct, frozen=True):
@@ -35,19 +40,18 @@ def diagnose(
     models: Mapping[str, Model] | None = None,
 ) -> Diagnosis:
     """As `predict`, and again without each competitor in turn."""
-    return diagnose_under(model, traffic, offline_contentions(model, competitors, models))
+    return diagnose_in(offline_situation(model, traffic, competitors, models))
 
 
-def diagnose_under(model: Model, traffic: Traffic, others: Sequence[Contention]) -> Diagnosis:
+def diagnose_in(situation: Situation) -> Diagnosis:
     """The diagnosis under known pressure."""
-    now = predict_under(model, traffic, others)
-    return diagnosis(now, removals(model, traffic, others, now))
+    now = predict_in(situation)
+    return diagnosis(now, removals(situation, now))
 
 
-def removals(
-    model: Model, traffic: Traffic, others: Sequence[Contention], now: Prediction
-) -> Iterator[Removal]:
+def removals(situation: Situation, now: Prediction) -> Iterator[Removal]:
     """The prediction without each competitor, against the one with them all."""
+    model, traffic, others = situation[:3]
     for index, other in enumerate(others):
         without = predict_under(model, traffic, [*others[:index], *others[index + 1 :]])
         gain_kpps = without.throughput_kpps - now.throughput_kpps

@@ -49,7 +49,7 @@ class Trial(NamedTuple):
 
 def read_trial(model: Model, path: StrPath) -> Trial:
     """Runs to score a model on. A file that says nothing of an accelerator leaves it out."""
-    runs, unread_loads = read_co_runs(path, model.memory.inputs(), model.accelerators)
+    runs, unread_loads = read_co_runs(path, model.memory.inputs, model.accelerators)
     scored = {}
     warnings = [
         f"{path}: column {quoted(column)} is ignored: {model.name} has no such accelerator"

@@ -35,20 +35,26 @@ class Traffic(_Figures, frozen=True):
     mtbr: Annotated[float, Meta(ge=0, le=1e9)]
 
 
-class Counters(_Figures, frozen=True, kw_only=True):
-    """The pressure on the memory system. All add up across competitors, `ipc` too.
+class Counters(_Figures, frozen=True, kw_only=True, omit_defaults=True):
+    """The pressure on the memory system, as `status` gives it. None is not known.
 
     `irt` is instructions, `l2crd` and `l2cwr` L2 cache reads and writes, and `memrd` and `memwr`
-    loads and stores, each per second. `wss` is the working set in MB.
+    loads and stores, each per second. `wss` is the working set in MB. These and `ipc` add up
+    across competitors. With huge pages, the working set lies between `wss` and `wss_max`, and
+    `llc_occupancy_mbyte` places it there. No model reads the two bandwidths.
     """
 
-    ipc: NonNegative
-    irt: NonNegative
-    l2crd: NonNegative
-    l2cwr: NonNegative
-    memrd: NonNegative
-    memwr: NonNegative
-    wss: NonNegative
+    ipc: NonNegative | None = None
+    irt: NonNegative | None = None
+    l2crd: NonNegative | None = None
+    l2cwr: NonNegative | None = None
+    memrd: NonNegative | None = None
+    memwr: NonNegative | None = None
+    wss: NonNegative | None = None
+    wss_max: NonNegative | None = None
+    llc_occupancy_mbyte: NonNegative | None = None
+    memory_bandwidth_mbyte_s: NonNegative | None = None
+    local_bandwidth_mbyte_s: NonNegative | None = None
 
 
 class AcceleratorUse(_Figures, frozen=True, kw_only=True, omit_defaults=True):
@@ -99,6 +105,6 @@ class Competitor(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, 
 Competitors = Annotated[tuple[Competitor, ...], Meta(max_length=MAX_COMPETITORS)]
 
 ATTRIBUTES: tuple[str, ...] = Traffic.__struct_fields__
-COUNTERS: tuple[str, ...] = Counters.__struct_fields__
+COUNTERS = ("ipc", "irt", "l2crd", "l2cwr", "memrd", "memwr", "wss")  # what a model may read
 CACHE_ACCESSES = "cache_accesses"  # l2crd + l2cwr, the paper's CAR
 DEFAULT_TRAFFIC = Traffic(flows=16_000, packet_size=1500, mtbr=600)  # the paper's

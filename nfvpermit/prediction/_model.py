@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from enum import Enum
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -12,7 +13,8 @@ from nfvpermit._common.documents import check_version, read_json, write_json
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.schema import NonNegative, convert
 from nfvpermit._common.text import StrPath
-from nfvpermit.prediction._accelerator import Accelerator, Margin, Ranges
+from nfvpermit.prediction._accelerator import Accelerator, Margin
+from nfvpermit.prediction._coverage import Covered, Gaps, Ranges, coverage
 from nfvpermit.prediction._inputs import (
     ATTRIBUTES,
     CACHE_ACCESSES,
@@ -25,6 +27,10 @@ from nfvpermit.prediction._memory import Forest, Surface
 FORMAT_VERSION = 1
 MAX_MODEL_BYTES = 4 * 2**20
 MEMORY = "memory"  # the one resource that is not an accelerator
+DEFAULT_WSS_WINDOW_S = 1.0
+
+Hardware = Annotated[str, Meta(max_length=256)]
+WindowSeconds = Annotated[float, Meta(ge=0.1, le=600)]
 
 
 class Pattern(Enum):
@@ -44,22 +50,34 @@ class Method(Enum):
     SLOMO = "slomo"
 
 
-class Memory(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """Throughput under memory contention alone."""
+class Memory(
+    Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True, dict=True
+):
+    """Throughput under memory contention alone, and how its training runs were measured."""
 
     method: Method
     cross_validated_mape_percent: NonNegative
     margin: Margin
     ranges: Ranges
+    gaps: Gaps = {}
+    hardware: Hardware = ""  # empty if not known
+    wss_window_s: WindowSeconds = DEFAULT_WSS_WINDOW_S
+    wss_unit: Literal["MB", "MiB"] = "MB"
     throughput_kpps: Surface | Forest
 
     def __post_init__(self) -> None:
-        if absent := [name for name in self.inputs() if name not in self.ranges]:
+        if absent := [name for name in self.inputs if name not in self.ranges]:
             raise ValueError(f"ranges lacks {', '.join(absent)}")
         function = self.throughput_kpps
         if isinstance(function, Surface):
             _check_reads_traffic_alone(Surface(0, function.traffic, ()), "throughput_kpps.traffic")
 
+    @cached_property
+    def covered(self) -> tuple[Covered, ...]:
+        """The training data that a question is checked against."""
+        return coverage(self.ranges, self.gaps, self.inputs)
+
+    @cached_property
     def inputs(self) -> list[str]:
         """The traffic attributes and counters that a question must give."""
         read = self.throughput_kpps.inputs()
@@ -98,6 +116,17 @@ class Model(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
     def __repr__(self) -> str:
         return f"<Model {self.name!r}>"
+
+
+def uses(model: Model, name: str) -> bool:
+    """Whether this traffic attribute or counter changes the model's predictions."""
+    slopes = (accelerator.slopes_ms() for accelerator in model.accelerators.values())
+    return name in model.memory.inputs or any(name in each for each in slopes)
+
+
+def wss_windows(models: Iterable[Model]) -> set[float]:
+    """The seconds over which these models need their competitors' working sets measured."""
+    return {model.memory.wss_window_s for model in models if uses(model, "wss")}
 
 
 def load_model(path: StrPath) -> Model:

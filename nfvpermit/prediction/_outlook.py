@@ -7,7 +7,6 @@ from msgspec import Meta, Struct
 
 from nfvpermit.prediction._contention import Catalogue, Contention
 from nfvpermit.prediction._inputs import (
-    DEFAULT_TRAFFIC,
     MAX_ACCELERATORS,
     AcceleratorUse,
     Competitor,
@@ -16,7 +15,7 @@ from nfvpermit.prediction._inputs import (
     Traffic,
 )
 from nfvpermit.prediction._model import Model
-from nfvpermit.prediction._predict import predict_under
+from nfvpermit.prediction._predict import Prediction, predict_under
 
 MAX_CORES = 1024
 DEFAULT_CORES = 2  # as in the paper
@@ -85,19 +84,26 @@ def residents(catalogue: Catalogue) -> list[Tenant]:
         Tenant(
             catalogue.contention(Competitor(vnf=name), name),
             catalogue.models[vnf.model] if vnf.model else None,
-            vnf.traffic or DEFAULT_TRAFFIC,
+            vnf.traffic_now()[0],
             vnf.max_drop_percent,
         )
         for name, vnf in (catalogue.running or {}).items()
     ]
 
 
+def predict_tenant(tenants: Sequence[Tenant], index: int) -> Prediction:
+    """The prediction for one tenant, which must have a model, beside all the others."""
+    _, model, traffic, _ = tenants[index]
+    assert model is not None
+    others = [tenant.pressure for at, tenant in enumerate(tenants) if at != index]
+    return predict_under(model, traffic, others)
+
+
 def outlooks(tenants: Sequence[Tenant]) -> Iterator[Outlook]:
     """Each tenant that has a model, beside all the others; the newest first."""
-    pressures = [tenant.pressure for tenant in tenants]
-    for index, (pressure, model, traffic, sla) in reversed(list(enumerate(tenants))):
+    for index, (pressure, model, _, sla) in reversed(list(enumerate(tenants))):
         if model is not None:
-            answer = predict_under(model, traffic, pressures[:index] + pressures[index + 1 :])
+            answer = predict_tenant(tenants, index)
             yield Outlook(
                 pressure.name,
                 answer.throughput_kpps,

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from difflib import get_close_matches
-from functools import lru_cache
+from typing import NamedTuple
 
 from msgspec import Struct
 
 from nfvpermit._common.errors import InputError, quoted
-from nfvpermit.prediction._accelerator import Ranges, share_kpps
+from nfvpermit.prediction._accelerator import share_kpps
 from nfvpermit.prediction._composition import pipeline, run_to_completion
 from nfvpermit.prediction._contention import (
     NO_COUNTERS,
@@ -17,20 +16,27 @@ from nfvpermit.prediction._contention import (
     missing_counters,
     model_inputs,
 )
+from nfvpermit.prediction._coverage import stretch
+from nfvpermit.prediction._explain import competitor_inputs, doubts
 from nfvpermit.prediction._inputs import ATTRIBUTES, Competitor, Traffic
 from nfvpermit.prediction._memory import Forest
 from nfvpermit.prediction._model import MEMORY, Model, Pattern
-
-_TOLERANCE = 1.05  # this close to the training range counts as inside it
-_MAX_DOUBLINGS = 3.0
+from nfvpermit.prediction._running import PredictionInput, sourced
 
 
-class Prediction(Struct, frozen=True):
+class _Explained(Struct, frozen=True, kw_only=True):
+    """A base class, so that `inputs` takes no position among the fields of its subclasses."""
+
+    inputs: list[PredictionInput] = []
+
+
+class Prediction(_Explained, frozen=True):
     """A function's highest throughput, with a 90% interval from `low_kpps` to `high_kpps`.
 
     `per_resource` is the throughput that each resource would allow were it the only one
     contended, and `bottleneck` is the lowest of them. `drop_percent` is the loss against
-    `solo_kpps`. `warnings` says where the question lies outside what the model was trained on.
+    `solo_kpps`. `warnings` says where the question lies outside what the model was trained on,
+    and `inputs` says where each value that the model used came from.
     """
 
     throughput_kpps: float
@@ -43,6 +49,16 @@ class Prediction(Struct, frozen=True):
     drop_percent: float
 
 
+class Situation(NamedTuple):
+    """A question with its names looked up. Without `traffic_inputs`, the traffic was given."""
+
+    model: Model
+    traffic: Traffic
+    others: Sequence[Contention]
+    traffic_inputs: Sequence[PredictionInput] = ()
+    warnings: Sequence[str] = ()
+
+
 def predict(
     model: Model,
     traffic: Traffic,
@@ -51,37 +67,46 @@ def predict(
     models: Mapping[str, Model] | None = None,
 ) -> Prediction:
     """How fast `model` runs beside `competitors`, whose `nf` is its name or one in `models`."""
-    return predict_under(model, traffic, offline_contentions(model, competitors, models))
+    return predict_in(offline_situation(model, traffic, competitors, models))
 
 
-def offline_contentions(
-    model: Model, competitors: Sequence[Competitor], models: Mapping[str, Model] | None
-) -> list[Contention]:
-    """The competitors' pressure, with no daemon to ask."""
-    return Catalogue({model.name: model, **(models or {})}).contentions(competitors)
+def offline_situation(
+    model: Model,
+    traffic: Traffic,
+    competitors: Sequence[Competitor],
+    models: Mapping[str, Model] | None,
+) -> Situation:
+    """A function among its competitors, with no daemon to ask."""
+    catalogue = Catalogue({model.name: model, **(models or {})})
+    return Situation(model, traffic, catalogue.contentions(competitors))
+
+
+def predict_in(situation: Situation) -> Prediction:
+    """The prediction, with the source of each input."""
+    model, traffic, others, traffic_inputs, warnings = situation
+    answer = predict_under(model, traffic, others)
+    answer.warnings.extend(warnings)
+    answer.inputs.extend(
+        traffic_inputs or [sourced(name, getattr(traffic, name), "given") for name in ATTRIBUTES]
+    )
+    answer.inputs.extend(competitor_inputs(model, others))
+    return answer
 
 
 def predict_under(model: Model, traffic: Traffic, others: Sequence[Contention]) -> Prediction:
-    """The prediction under known pressure."""
+    """The prediction under known pressure, without `inputs`."""
     values = _inputs(model, traffic, others)
+    least, values["wss"], most = _working_set(model, others, values["wss"])
+    warnings = doubts(model, others)
     solo, limits = resource_limits(model, traffic, values, others)
     compose = pipeline if model.pattern is Pattern.PIPELINE else run_to_completion
     throughput = compose(solo, limits.values())
-
-    warnings = _doubts(model, others)
-    margins = {
-        MEMORY: model.memory.margin * _stretch(MEMORY, model.memory.ranges, values, warnings)
-    }
-    for name, accelerator in model.accelerators.items():
-        margins[name] = accelerator.margin * _stretch(name, accelerator.ranges, values, warnings)
-    if model.pattern is Pattern.PIPELINE:
-        low = high = math.inf
-        for name, limit in limits.items():
-            factor = math.exp(margins[name])
-            low, high = min(low, limit / factor), min(high, limit * factor)
-    else:
-        factor = math.exp(max(margins.values()))
-        low, high = throughput / factor, throughput * factor
+    low, high = _interval(model, values, throughput, limits, warnings)
+    for bound in (least, most) if least < most else ():
+        at_bound = values | {"wss": bound}
+        alone, allowed = resource_limits(model, traffic, at_bound, others)
+        ends = _interval(model, at_bound, compose(alone, allowed.values()), allowed, [])
+        low, high = min(low, ends[0]), max(high, ends[1])
     bottleneck = min(limits, key=limits.__getitem__)
     drop_percent = 100 * (1 - throughput / solo)
     return Prediction(throughput, low, high, bottleneck, limits, warnings, solo, drop_percent)
@@ -126,7 +151,7 @@ def _inputs(model: Model, traffic: Traffic, others: Sequence[Contention]) -> dic
 
 
 def _refuse_missing_counters(model: Model, others: Sequence[Contention]) -> None:
-    needed = model.memory.inputs()
+    needed = model.memory.inputs
     problems = [
         f"competitor {quoted(other.name)}: counters: {', '.join(missing)} missing, which the "
         f"model {quoted(model.name)} needs; give its counters, or give it a model that has them"
@@ -137,56 +162,35 @@ def _refuse_missing_counters(model: Model, others: Sequence[Contention]) -> None
         raise InputError(*problems)
 
 
-def _doubts(model: Model, others: Sequence[Contention]) -> list[str]:
-    doubts: list[str] = []
-    for other in others:
-        doubts += [doubt for doubt in other.doubts if doubt not in doubts]
-        for name in other.demands:
-            if name not in model.accelerators and (meant := _meant(name, *model.accelerators)):
-                doubts.append(
-                    f"{other.name}: {model.name} has no accelerator {quoted(name)}, so it is "
-                    f"ignored; did you mean {quoted(meant)}?"
-                )
-    return doubts
+def _working_set(
+    model: Model, others: Sequence[Contention], total: float
+) -> tuple[float, float, float]:
+    """The competitors' least, likely and most working set, as this model measures one."""
+    if not any(other.working_sets for other in others):
+        return total, total, total
+    sizes = [other.working_set_for(model.memory) or [other.counters[-1]] * 3 for other in others]
+    least, likely, most = map(sum, zip(*(size[:3] for size in sizes), strict=True))
+    return least, likely, most
 
 
-@lru_cache(maxsize=256)
-def _meant(name: str, *known: str) -> str | None:
-    return next(iter(get_close_matches(name.casefold(), known, n=1, cutoff=0.75)), None)
-
-
-def _stretch(
-    resource: str, ranges: Ranges, values: Mapping[str, float], warnings: list[str]
-) -> float:
-    """Warn of inputs outside the training ranges, and say how much to widen the margin.
-
-    No data can size an extrapolation's error. The rule is one more margin for each doubling.
-    """
-    doublings = 0.0
-    above: list[str] = []
-    below: list[str] = []
-    for name, (least, most) in ranges.items():
-        value = values.get(name, math.nan)
-        if value > most * _TOLERANCE:
-            ratio, side = value / most if most > 0 else math.inf, above
-        elif value * _TOLERANCE < least:
-            ratio, side = least / value if value > 0 else math.inf, below
-        else:
-            continue
-        if name in ATTRIBUTES:
-            trained = f"{least:,.10g}" + (f" to {most:,.10g}" if most > least else " only")
-            warnings.append(
-                f"{name} {value:,.10g} is outside the {resource} model's training data ({trained})"
-            )
-        else:
-            side.append(name)
-        # Light contention lies between the runs and no contention at all.
-        limit = 1.0 if side is below and name not in ATTRIBUTES else _MAX_DOUBLINGS
-        doublings = max(doublings, min(math.log2(ratio), limit))
-    if above:
-        warnings.append(f"competitors' counters are above the training data: {', '.join(above)}")
-    if any(map(values.get, below)):
-        warnings.append(f"competitors' counters are below the training data: {', '.join(below)}")
-    elif below:
-        warnings.append("the training data has no solo run, so memory's figure is extrapolated")
-    return 1 + doublings
+def _interval(
+    model: Model,
+    values: Mapping[str, float],
+    throughput: float,
+    limits: Mapping[str, float],
+    warnings: list[str],
+) -> tuple[float, float]:
+    """The 90% interval. What widens it is added to `warnings`."""
+    margins = {
+        MEMORY: model.memory.margin * stretch(MEMORY, model.memory.covered, values, warnings)
+    }
+    for name, accelerator in model.accelerators.items():
+        margins[name] = accelerator.margin * stretch(name, accelerator.covered, values, warnings)
+    if model.pattern is Pattern.RUN_TO_COMPLETION:
+        factor = math.exp(max(margins.values()))
+        return throughput / factor, throughput * factor
+    low = high = math.inf
+    for name, limit in limits.items():
+        factor = math.exp(margins[name])
+        low, high = min(low, limit / factor), min(high, limit * factor)
+    return low, high

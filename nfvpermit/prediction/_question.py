@@ -1,20 +1,22 @@
 """The question that `predict` and `diagnose` answer, the same from a file or over the API."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 from msgspec import Struct
 
 from nfvpermit._common.errors import InputError, quoted
-from nfvpermit.prediction._contention import Catalogue, Contention
+from nfvpermit.prediction._contention import Catalogue, default_traffic
+from nfvpermit.prediction._coverage import Gaps
 from nfvpermit.prediction._inputs import MAX_COMPETITORS, Competitor, Competitors, Name, Traffic
-from nfvpermit.prediction._model import Model
+from nfvpermit.prediction._model import DEFAULT_WSS_WINDOW_S, Model, uses
+from nfvpermit.prediction._predict import Situation
+from nfvpermit.prediction._running import PredictionInput
 
 
 class Question(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
     """About the model `nf` under `traffic`, or about a running `vnf`.
 
-    A `vnf` has its configured traffic and its running neighbours, unless others are given.
+    A `vnf` has its live or configured traffic and its running neighbours, unless others are given.
     """
 
     nf: Name | None = None
@@ -22,13 +24,9 @@ class Question(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     traffic: Traffic | None = None
     competitors: Competitors | None = None
 
-
-class Situation(NamedTuple):
-    """A question with its names looked up."""
-
-    model: Model
-    traffic: Traffic
-    others: Sequence[Contention]
+    def names_vnf(self) -> bool:
+        """Whether only a daemon can answer it."""
+        return bool(self.vnf or any(each.vnf for each in self.competitors or ()))
 
 
 class ModelSummary(Struct, frozen=True):
@@ -41,15 +39,31 @@ class ModelSummary(Struct, frozen=True):
     cross_validated_mape_percent: float
     trained_on: dict[str, tuple[float, float]]
     credit: str
+    hardware: str = ""
+    wss_window_s: float = DEFAULT_WSS_WINDOW_S
+    wss_unit: str = "MB"
+    gaps: Gaps = {}
 
 
 def resolve(question: Question, catalogue: Catalogue) -> Situation:
     """Look up the function and its competitors."""
-    nf, traffic, competitors = question.nf, question.traffic, question.competitors
+    model, competitors = subjects(question, catalogue)
+    traffic, inputs = question.traffic, list[PredictionInput]()
+    if traffic is None:
+        if not question.vnf:
+            raise InputError("traffic: missing; give flows, packet_size and mtbr")
+        traffic, inputs = catalogue.vnf(question.vnf, "vnf").traffic_now()
+    defaults = [each.name for each in inputs if each.source == "default" and uses(model, each.name)]
+    warnings = [default_traffic(question.vnf or "", defaults)] if defaults else []
+    return Situation(model, traffic, catalogue.contentions(competitors), inputs, warnings)
+
+
+def subjects(question: Question, catalogue: Catalogue) -> tuple[Model, Sequence[Competitor]]:
+    """The model that a question is about, and its competitors."""
+    nf, competitors = question.nf, question.competitors
     if question.vnf:
         vnf = catalogue.vnf(question.vnf, "vnf")
-        nf, traffic = nf or vnf.model, traffic or vnf.traffic
-        if nf is None:
+        if (nf := nf or vnf.model) is None:
             raise InputError(f"vnf: {quoted(question.vnf)} has no model in the config; give nf")
         if competitors is None:
             neighbours = (name for name in catalogue.running or () if name != question.vnf)
@@ -61,10 +75,7 @@ def resolve(question: Question, catalogue: Catalogue) -> Situation:
                 )
     if nf is None:
         raise InputError("nf: missing; give a model's name, or else vnf")
-    model = catalogue.model(nf, "nf")
-    if traffic is None:
-        raise InputError("traffic: missing; give flows, packet_size and mtbr")
-    return Situation(model, traffic, catalogue.contentions(competitors or ()))
+    return catalogue.model(nf, "nf"), competitors or ()
 
 
 def summaries(models: Mapping[str, Model]) -> list[ModelSummary]:
@@ -79,6 +90,10 @@ def summaries(models: Mapping[str, Model]) -> list[ModelSummary]:
             trained_on={k: v for use in model.accelerators.values() for k, v in use.ranges.items()}
             | model.memory.ranges,
             credit=model.credit,
+            hardware=model.memory.hardware,
+            wss_window_s=model.memory.wss_window_s,
+            wss_unit=model.memory.wss_unit,
+            gaps=model.memory.gaps,
         )
         for name, model in sorted(models.items())
     ]

@@ -8,10 +8,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import structs
 from sklearn.model_selection import RepeatedKFold
 
-from nfvpermit.prediction._accelerator import Ranges
 from nfvpermit.prediction._boosting_fit import BoostingRegressor
+from nfvpermit.prediction._coverage import Ranges, find_gaps
 from nfvpermit.prediction._inputs import ATTRIBUTES, CACHE_ACCESSES, COUNTERS, MIN_KPPS
 from nfvpermit.prediction._measurements import Run
 from nfvpermit.prediction._model import Memory, Method
@@ -59,7 +60,8 @@ def choose_memory_model(
         ranges=ranges_of(measured),
         throughput_kpps=fit(best, columns, kpps).export(),
     )
-    return Choice(memory, scores)
+    gaps = {name: found for name in memory.inputs if (found := find_gaps(name, measured[name]))}
+    return Choice(structs.replace(memory, gaps=gaps), scores)
 
 
 def fit(method: Method, columns: Columns, kpps: Array) -> SurfaceRegressor | BoostingRegressor:

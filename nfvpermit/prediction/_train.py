@@ -21,6 +21,7 @@ from nfvpermit.prediction._measurements import (
 )
 from nfvpermit.prediction._memory import Surface
 from nfvpermit.prediction._model import MEMORY, Footprint, Method, Model, Pattern
+from nfvpermit.prediction._origin import read_origin
 
 MIN_MEMORY_RUNS = 5
 CANDIDATES = (Method.CACHE, Method.CACHE_SMOOTH, Method.ALL_COUNTERS, Method.BOOSTING)
@@ -44,16 +45,22 @@ def train_model(
     pattern: str | None = None,
     co_runs: StrPath | None = None,
     footprint: StrPath | None = None,
+    hardware: str | None = None,
+    wss_window_s: float | None = None,
+    wss_unit: str | None = None,
 ) -> Model:
     """Fit a model to CSV files, as `nfvpermit model train` does. Needs the `plan` extra.
 
-    `pattern` is "pipeline" or "run-to-completion"; without it, `co_runs` decides.
+    `pattern` is "pipeline" or "run-to-completion"; without it, `co_runs` decides. The last three
+    say how the memory runs were measured, where the file has no such columns.
     """
     known = [choice.value for choice in Pattern]
     if pattern is not None and pattern not in known:
         raise InputError(f"pattern: {quoted(pattern)} is not known; {suggestion(pattern, known)}")
     chosen = Pattern(pattern) if pattern else None
-    return train_from_files(name, memory, accelerators or {}, chosen, co_runs, footprint).model
+    origin = {"hardware": hardware, "wss_window_s": wss_window_s, "wss_unit": wss_unit}
+    files = (memory, accelerators or {}, chosen, co_runs, footprint)
+    return train_from_files(name, *files, origin=origin).model
 
 
 def train_from_files(
@@ -65,6 +72,7 @@ def train_from_files(
     footprint: StrPath | None = None,
     *,
     method: Method | None = None,
+    origin: Mapping[str, object] | None = None,
     on_progress: Callable[[float, float], None] = lambda done, total: None,
 ) -> Training:
     """Read the files, fit the model, and detect its pattern if there are co-runs."""
@@ -78,6 +86,7 @@ def train_from_files(
         raise InputError(
             f"{memory}: {len(runs)} rows are too few to train on; give {MIN_MEMORY_RUNS} or more"
         )
+    stated = structs.asdict(read_origin(memory, origin or {}))
     measured = {key: read_accelerator_runs(path, key) for key, path in accelerators.items()}
     training = train(
         name,
@@ -88,6 +97,8 @@ def train_from_files(
         method=method,
         on_progress=on_progress,
     )
+    described = structs.replace(training.model.memory, **stated)
+    training = training._replace(model=structs.replace(training.model, memory=described))
     if co_runs is not None:
         trial = read_trial(training.model, co_runs)
         training.warnings.extend(trial.warnings)

@@ -9,13 +9,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from nfvpermit._common.errors import HostError, InputError
-from nfvpermit.prediction.internal import MAX_KPPS, MIN_KPPS, THROUGHPUT
+from nfvpermit.prediction.internal import MAX_KPPS, MIN_KPPS, THROUGHPUT, WSS_WINDOW
 from nfvpermit.profiling.journal import Readings
 from nfvpermit.profiling.measure import Process, background, check_command, measure
 from nfvpermit.profiling.model_experiment import ModelExperiment
 from nfvpermit.profiling.sampling import Conditions, Stress
 from nfvpermit_drivers.cpu_lists import format_cpu_list
 from nfvpermit_drivers.processes import perf, working_set
+from nfvpermit_drivers.processes.pinned import pinned_processes
 from nfvpermit_drivers.processes.threads import Selector, ThreadFinder
 from nfvpermit_drivers.topology import online_cpus
 
@@ -125,18 +126,20 @@ def missing_counters() -> dict[str, str]:
 @contextmanager
 def _counting(selector: Selector, prefix: str) -> Iterator[Callable[[], Readings]]:
     """Yields what reads the counters since now. One that is unknown is left out."""
-    finder = ThreadFinder(selector)
-    if selector.cpus is None and not finder.processes():
+    finder, cpus = ThreadFinder(selector), selector.cpus
+    processes = pinned_processes([cpus])[cpus] if cpus else finder.processes()
+    if not (cpus or processes):
         raise HostError("the function or the antagonist is not running; check [function]")
     with closing(perf.CounterGroup(perf.hardware_events(), inherit=True)) as group:
-        window = working_set.begin(finder.processes())
+        window = working_set.begin(processes)
         group.follow(cpus=selector.cpus or (), threads=finder.threads())
         started = time.monotonic()
 
         def read() -> Readings:
             values = perf.contention_rates(group.read(), time.monotonic() - started)
-            referenced = window.referenced_bytes()
-            values["wss"] = None if referenced is None else referenced / 1e6
+            # With huge pages this is the upper bound, as in a prediction.
+            if size := window.size():
+                values |= {"wss": size.most_bytes / 1e6, WSS_WINDOW: time.monotonic() - started}
             return {prefix + name: value for name, value in values.items() if value is not None}
 
         yield read

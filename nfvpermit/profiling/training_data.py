@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from nfvpermit._common.csv_file import write_csv
 from nfvpermit._common.errors import InputError
-from nfvpermit.prediction.internal import COUNTERS, THROUGHPUT, load_column
+from nfvpermit.prediction.internal import COUNTERS, HARDWARE, THROUGHPUT, WSS_WINDOW, load_column
 from nfvpermit.profiling import sampling
 from nfvpermit.profiling.bench import OWN
 from nfvpermit.profiling.journal import Readings
@@ -77,7 +77,9 @@ class TrainingData:
         if accelerator:
             idle = dict.fromkeys(map(load_column, self.experiment.accelerator), 0)
             return CO_RUNS, {**traffic, **counters, **idle, **loaded, **result}
-        return MEMORY, {**traffic, **counters, **result}
+        window = run.readings.get(WSS_WINDOW)
+        timing: Row = {WSS_WINDOW: "" if window is None else round(window, 2)}
+        return MEMORY, {**traffic, **counters, **result, **timing}
 
     def _footprint(self) -> Iterator[Row]:
         alone = [
@@ -114,12 +116,15 @@ def collect(
     return TrainingData(experiment, runs, effects)
 
 
-def write_files(folder: Path, data: TrainingData, source: str) -> dict[str, Path]:
-    """Write each file, with `source` on every row, and give the paths by name."""
+def write_files(
+    folder: Path, data: TrainingData, source: str, hardware: str = ""
+) -> dict[str, Path]:
+    """Write each file, with `source` and `hardware` on every row, and give the paths by name."""
     paths = {}
     for name, rows in data.files().items():
         paths[name] = folder / f"{name}.csv"
-        write_csv(paths[name], [*rows[0], "source"], ([*row.values(), source] for row in rows))
+        lines = ([*row.values(), hardware, source] for row in rows)
+        write_csv(paths[name], [*rows[0], HARDWARE, "source"], lines)
     return paths
 
 

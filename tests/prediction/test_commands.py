@@ -80,7 +80,7 @@ def test_options_override_a_question_file(cli, tmp_path, stored_path):
         (["flowmonitr"], "nf: no model is named 'flowmonitr'; did you mean 'flowmonitor'?"),
         (["flowmonitor", "--flows", "nan"], "flows: nan"),
         (["flowmonitor", "--mtbr", "-1"], "mtbr: -1"),
-        (["flowmonitor", "--competitor", "wss=3"], "counters.ipc: missing"),
+        (["flowmonitor", "--competitor", "wss=3"], "l2crd, l2cwr missing"),
         (["flowmonitor", "--competitor", "wws=3"], "did you mean 'wss'?"),
         (["flowmonitor", "--competitor", "regex.queues=1"], "solo_kpps"),
         (["flowmonitor", "--competitor", "flowmonitor,flows=many"], "traffic.flows"),

@@ -16,6 +16,8 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from nfvpermit_drivers.processes.cpu_kinds import CpuKind, this_cpu
+
 MAX_DESCRIPTORS = 384
 RATE_NAMES = ("ipc", "irt", "l2crd", "l2cwr", "memrd", "memwr")
 
@@ -48,16 +50,6 @@ TASK_CLOCK = Event(_SOFTWARE, 1)
 PAGE_FAULTS = Event(_SOFTWARE, 2)
 CONTEXT_SWITCHES = Event(_SOFTWARE, 3)
 
-_ARM = {"cycles": 0x11, "irt": 0x08, "l2crd": 0x50, "l2cwr": 0x51, "memrd": 0x66, "memwr": 0x67}
-_INTEL = {
-    "cycles": 0x003C,
-    "irt": 0x00C0,
-    "l2crd": 0xE124,
-    "l2cwr": 0xE224,
-    "memrd": 0x81D0,
-    "memwr": 0x82D0,
-}
-
 
 class Reading(NamedTuple):
     """The kernel's running totals for one descriptor."""
@@ -68,20 +60,16 @@ class Reading(NamedTuple):
 
 
 class Count(NamedTuple):
-    """One event since the last read, summed over a group, and the CPU time that it covers."""
+    """One event since the last read, summed over a group, and how long its CPUs were busy."""
 
     events: float
     cpu_seconds: float
 
 
-def hardware_events(machine: str | None = None, vendor: str | None = None) -> dict[str, Event]:
-    """Tomur's events on a CPU, by default this one."""
-    if (machine or platform.machine()) == "aarch64":
-        codes = _ARM
-    elif (vendor or _vendor()) == "GenuineIntel":
-        codes = _INTEL
-    else:
-        # Another vendor's CPU would accept Intel's raw codes and count something else.
+def hardware_events(cpu: CpuKind | None = None) -> dict[str, Event]:
+    """Tomur's events on a CPU, by default this one. An unknown one has only the generic two."""
+    codes = (cpu or this_cpu()).codes
+    if not codes:
         return {"cycles": Event(_HARDWARE, 0), "irt": Event(_HARDWARE, 1)}
     return {name: Event(_RAW, code) for name, code in codes.items()}
 
@@ -131,6 +119,7 @@ class CounterGroup:
         # By event, then by (thread, cpu), one of which is -1.
         self._descriptors: dict[str, dict[tuple[int, int], int]] = {name: {} for name in events}
         self._readings: dict[int, Reading] = {}
+        self._idle_at_last_read: dict[int, float] = {}  # by the CPUs that are counted
 
     @property
     def descriptors(self) -> int:
@@ -138,13 +127,16 @@ class CounterGroup:
         return len(self._readings)
 
     @property
-    def usable(self) -> bool:
-        """False once the host has refused every event for good."""
-        return bool(self._usable)
+    def usable(self) -> Mapping[str, Event]:
+        """The events that the host has not refused for good."""
+        return self._usable
 
     def follow(self, *, cpus: Collection[int] = (), threads: Collection[int] = ()) -> None:
         """Count on these CPUs or, with none, on these threads. Those already counted go on."""
         places = {(-1, cpu) for cpu in cpus} or {(thread, -1) for thread in threads}
+        known = self._idle_at_last_read
+        idle = _idle_seconds() | known if cpus and set(cpus) != known.keys() else known
+        self._idle_at_last_read = {cpu: idle.get(cpu, 0.0) for cpu in cpus}
         needed = len(places) * len(self._usable)
         for name in self._usable:
             self._keep_only(name, places)
@@ -161,7 +153,11 @@ class CounterGroup:
 
     def read(self) -> dict[str, Count | None]:
         """Each event since the last read, or since `follow`. None where any part is unknown."""
-        return {name: self._read_event(name) for name in self._names}
+        before = self._idle_at_last_read
+        now = before | _idle_seconds() if before else {}
+        self._idle_at_last_read = {cpu: now[cpu] for cpu in before}
+        idle_s = {cpu: now[cpu] - before[cpu] for cpu in before}
+        return {name: self._read_event(name, idle_s) for name in self._names}
 
     def close(self) -> None:
         """Stop counting."""
@@ -196,12 +192,15 @@ class CounterGroup:
             del self._readings[descriptors[place]]
             os.close(descriptors.pop(place))
 
-    def _read_event(self, name: str) -> Count | None:
-        parts = [self._advance(descriptor) for descriptor in self._descriptors[name].values()]
-        known = [part for part in parts if part is not None]
+    def _read_event(self, name: str, idle_s: Mapping[int, float]) -> Count | None:
+        descriptors = self._descriptors[name]
+        parts = [(cpu, self._advance(descriptor)) for (_, cpu), descriptor in descriptors.items()]
+        known = [(cpu, part) for cpu, part in parts if part is not None]
         if not parts or len(known) < len(parts):
             return None
-        return Count(sum(part.events for part in known), sum(part.cpu_seconds for part in known))
+        # A CPU's event stays enabled while the CPU is idle; a thread's does not.
+        busy_s = sum(max(0.0, part.cpu_seconds - idle_s.get(cpu, 0.0)) for cpu, part in known)
+        return Count(sum(part.events for _, part in known), busy_s)
 
     def _advance(self, descriptor: int) -> Count | None:
         try:
@@ -227,9 +226,12 @@ def _perf_event_open(event: Event, thread: int, cpu: int, flags: int) -> int:
     return descriptor
 
 
-def _vendor() -> str:
+def _idle_seconds() -> dict[int, float]:
+    """How long each CPU has been idle since boot. Empty if the kernel does not say."""
     try:
-        with Path("/proc/cpuinfo").open(encoding="ascii", errors="replace") as lines:
-            return next((line.split()[-1] for line in lines if line.startswith("vendor_id")), "")
+        lines = Path("/proc/stat").read_bytes().splitlines()
     except OSError:
-        return ""
+        return {}
+    rows = (line.split() for line in lines if line[:3] == b"cpu" and line[3:4].isdigit())
+    per_second = os.sysconf("SC_CLK_TCK")
+    return {int(row[0][3:]): (int(row[4]) + int(row[5])) / per_second for row in rows}  # + iowait

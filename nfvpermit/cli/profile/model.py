@@ -22,6 +22,7 @@ from nfvpermit.profiling.model_experiment import ModelExperiment, load_experimen
 from nfvpermit.profiling.sampling import Conditions, Sampling
 from nfvpermit.profiling.simulated_nic import SimulatedFunction, SimulatedNic
 from nfvpermit.profiling.training_data import CO_RUNS, FOOTPRINT, MEMORY, Campaign, TrainingData
+from nfvpermit_drivers.processes.cpu_kinds import this_cpu
 
 _MEASURED, _SIMULATED = "measured", "simulated"
 
@@ -103,7 +104,7 @@ def _simulate(
             )
     nic = SimulatedNic(experiment, SimulatedFunction(), campaign.seed)
     data = training_data.collect(experiment, campaign, nic.run)
-    return data, training_data.write_files(out, data, _SIMULATED)
+    return data, training_data.write_files(out, data, _SIMULATED, "a simulated NIC")
 
 
 def _measure(
@@ -128,7 +129,7 @@ def _measure(
 
         with _output.progress(f"Profiling {file.stem}") as report:
             data = training_data.collect(experiment, campaign, run, report)
-        paths = training_data.write_files(out, data, _MEASURED)
+        paths = training_data.write_files(out, data, _MEASURED, this_cpu().name)
     if unforeseen := [name for name in data.missing_counters() if name not in foreseen]:
         _warn_of_missing(unforeseen, "some runs gave no value")
     if len(data.missing_counters()) == len(COUNTERS):

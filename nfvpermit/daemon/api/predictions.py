@@ -20,7 +20,7 @@ from nfvpermit.prediction.internal import (
     arriving,
     diagnosis,
     outlooks,
-    predict_under,
+    predict_in,
     removals,
     residents,
     resolve,
@@ -60,12 +60,12 @@ def prediction_operations(
         return Catalogue(models(), running() if names_vnf else {})
 
     def predict(question: Question) -> Prediction:
-        return predict_under(*resolve(question, catalogue_for(question)))
+        return predict_in(resolve(question, catalogue_for(question)))
 
     async def diagnose(question: Question) -> Diagnosis:
         situation = resolve(question, catalogue_for(question))
-        now = predict_under(*situation)
-        return diagnosis(now, await _gather(removals(*situation, now)))
+        now = predict_in(situation)
+        return diagnosis(now, await _gather(removals(situation, now)))
 
     async def colocate(request: ColocateRequest) -> Colocation:
         vnfs = running()

@@ -1,1 +1,4 @@
-"""Each VNF's hardware counters and working set. Optional: nothing is allocated by them."""
+"""Each VNF's counters and working set, and the predictions made from them.
+
+Optional: nothing is allocated by them.
+"""

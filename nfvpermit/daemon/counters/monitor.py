@@ -1,10 +1,9 @@
 """Gathers what the counter sampler needs, at most once a second however fast the ticks are."""
 
-from collections.abc import Mapping, Sequence
-
-import msgspec
+from collections.abc import Collection, Mapping, Sequence
 
 from nfvpermit.daemon.counters.sampler import CounterSampler, CounterSettings, Target, Values
+from nfvpermit.daemon.counters.working_sets import Measurement, WorkingSets
 from nfvpermit.daemon.roster import Vnf
 from nfvpermit.host.cache.snapshot import Snapshot
 from nfvpermit.host.members import Members
@@ -12,28 +11,39 @@ from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.rdt import Backend, Usage
 
 _SHORTEST_PERIOD_S = 1.0
+_RESCAN_S, _RESCAN_FOR_QUESTION_S = 10.0, 1.0
 _JITTER_S = 0.1  # so that a tick that comes a little early does not skip a sample
 
 
 class Monitor:
-    """Each VNF's latest counters."""
+    """Each VNF's latest counters, which are in `latest`."""
 
     def __init__(self, backend: Backend | None, *, dry_run: bool) -> None:
+        self.latest: dict[str, Values] = {}
         self._backend = backend
         self._dry_run = dry_run
         self._settings: CounterSettings | None = None
         self._sampler: CounterSampler | None = None
-        self._latest: dict[str, Values] = {}
+        self._working_sets: WorkingSets | None = None
+        self._members: Mapping[str, Members] = {}
+        self._windows_in_use: Collection[float] = ()
+        self._windows_loaded: Collection[float] = ()
+        self._shows_working_sets = False
         self._next_at = self._next_usage_at = 0.0
 
     def configure(self, settings: CounterSettings) -> None:
         """Count this way from now on."""
-        if self._dry_run:  # measuring a working set writes to the process's clear_refs
-            settings = msgspec.structs.replace(settings, working_set=False)
         if settings != self._settings:
             self.close()
             self._settings, self._sampler = settings, CounterSampler(settings)
+            # Measuring a working set writes to the process's clear_refs.
+            if settings.working_set is not False and not self._dry_run:
+                self._working_sets = WorkingSets(settings.working_set_interval)
         self._next_at = self._next_usage_at = 0.0
+
+    def follow_models(self, in_use: Collection[float], loaded: Collection[float]) -> None:
+        """Take the working-set windows of the VNFs' own models, and of all loaded models."""
+        self._windows_in_use, self._windows_loaded = in_use, loaded
 
     def sample(
         self,
@@ -43,21 +53,59 @@ class Monitor:
         snapshot: Snapshot | None,
     ) -> dict[str, Values]:
         """The counters by VNF."""
-        if self._sampler and now >= self._next_at:
-            self._next_at = now + _SHORTEST_PERIOD_S - _JITTER_S
-            usage = self._read_usage(now, members, snapshot.groups if snapshot else [])
+        self._members = members
+        if self._sampler is None or now < self._next_at:
+            return self.latest
+        self._next_at = now + _SHORTEST_PERIOD_S - _JITTER_S
+        measured = self._follow_working_sets(now)
+        usage = self._read_usage(now, members, snapshot.groups if snapshot else [])
+        has_news = usage or measured or self._shows_working_sets or self._sampler.is_counting
+        if has_news or members.keys() != self.latest.keys():
             targets = {
-                name: Target(m.cpus, m.processes, m.threads, usage.get(name))
-                for name, m in members.items()
+                name: Target(m.cpus, m.threads, usage.get(name)) for name, m in members.items()
             }
-            self._latest = self._sampler.sample(now, targets)
-        return self._latest
+            self.latest = self._sampler.sample(now, targets)
+            self._shows_working_sets = bool(measured)
+            for name, measurement in measured.items():
+                self.latest[name] |= _working_set_values(measurement)
+        return self.latest
+
+    def measure_working_sets(
+        self, now: float, names: Collection[str], windows: Collection[float]
+    ) -> bool:
+        """Measure these VNFs, unless that was done lately. False while there is more to come."""
+        if self._working_sets is None or not windows:
+            return True
+        members = {name: self._members[name] for name in names if name in self._members}
+        return self._working_sets.refresh(now, members, windows, _RESCAN_FOR_QUESTION_S)
+
+    def working_set_of(self, name: str) -> Measurement | None:
+        """A VNF's latest measurement, which may be under way."""
+        return self._working_sets.latest.get(name) if self._working_sets else None
+
+    def is_stopped(self, name: str) -> bool:
+        """Whether a VNF had no process at the latest tick."""
+        return name in self._members and not self._members[name].is_running
 
     def close(self) -> None:
         """Stop counting."""
-        if self._sampler:
-            self._sampler.close()
-        self._settings = self._sampler = None
+        for part in (self._sampler, self._working_sets):
+            if part:
+                part.close()
+        self._settings = self._sampler = self._working_sets = None
+
+    def _follow_working_sets(self, now: float) -> Mapping[str, Measurement]:
+        """Keep up the measurements that need no question, and return all that there are."""
+        if self._working_sets is None or self._settings is None:
+            return {}
+        if self._working_sets.latest:
+            self._working_sets.forget_outdated(now, self._members)
+        windows = self._windows_in_use
+        if self._settings.working_set and not windows:
+            windows = self._windows_loaded or [1.0]
+        if windows:
+            self._working_sets.refresh(now, self._members, windows, _RESCAN_S)
+        return self._working_sets.latest
 
     def _read_usage(
         self, now: float, members: Mapping[str, Members], groups: list[str]
@@ -78,3 +126,10 @@ class Monitor:
             return self._backend.usage(name, members.domains)
         except DriverError:
             return {}
+
+
+def _working_set_values(measurement: Measurement) -> Values:
+    """What `status` shows: the bounds over the longest window, in MB."""
+    sizes = measurement.sizes
+    size = sizes[max(sizes)] if sizes and not measurement.nothing_pinned else None
+    return {"wss": size.least_bytes / 1e6, "wss_max": size.most_bytes / 1e6} if size else {}

@@ -1,23 +1,26 @@
 """Each VNF's contention counters, for `status` and for predictions about its neighbours."""
 
+import threading
 import time
 from collections.abc import Collection, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from contextlib import closing
 from typing import Annotated, NamedTuple
 
 import structlog
 from msgspec import Meta, Struct
 
-from nfvpermit_drivers.processes import perf, working_set
+from nfvpermit_drivers.processes import perf
+from nfvpermit_drivers.processes.cpu_kinds import this_cpu
 from nfvpermit_drivers.rdt import Usage
 
 Values = dict[str, float | None]
 
-# The seven keep the names that `predict` takes: five are events a second, and `wss` is in MB.
+# `predict` takes these as they are. The working set lies between `wss` and `wss_max`, in MB.
 KEYS = (
     *perf.RATE_NAMES,
     "wss",
+    "wss_max",
     "llc_occupancy_mbyte",
     "memory_bandwidth_mbyte_s",
     "local_bandwidth_mbyte_s",
@@ -29,7 +32,7 @@ class CounterSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     """The `[counters]` section."""
 
     perf: bool = True
-    working_set: bool = True
+    working_set: bool | None = None  # None: only when a prediction needs it
     # Seconds. Each measurement walks the VNF's page tables twice, so they are far apart.
     working_set_interval: Annotated[float, Meta(ge=1, le=86400)] = 60.0
     # Seconds. Each read of resctrl's mon_data interrupts a CPU of that L3 domain.
@@ -41,16 +44,15 @@ class Target(NamedTuple):
     """What to count for one VNF: its CPUs if it was chosen by them, or else its threads."""
 
     cpus: frozenset[int]
-    processes: Collection[int]
     threads: Collection[int]
     usage: Mapping[int, Usage] | None  # None if it was not read this time
 
 
 class CounterSampler:
-    """Gathers every VNF's counters without holding up the caller.
+    """Gathers every VNF's perf events and resctrl counters without holding up the caller.
 
-    Opening a perf event or walking page tables can take many milliseconds, so a thread does
-    both, and their values are one call old.
+    Opening a perf event can take many milliseconds, so a thread does it, and those values are one
+    call old. On a host that refuses every event, the thread runs once.
     """
 
     def __init__(
@@ -59,19 +61,23 @@ class CounterSampler:
         if events is None:
             events = perf.hardware_events()
         self._rates = _PerfRates(events if settings.perf else {}, settings.max_descriptors)
-        self._working_sets = _WorkingSets(settings)
         self._worker = ThreadPoolExecutor(1, "counters")
         self._job: Future[dict[str, Values]] | None = None
         self._measured: dict[str, Values] = {}
         self._monitored: dict[str, _Monitored] = {}
+
+    @property
+    def is_counting(self) -> bool:
+        """False if only a new `usage` or other targets could change what `sample` gives."""
+        return self._job is not None or bool(self._rates.events)
 
     def sample(self, now: float, targets: Mapping[str, Target]) -> dict[str, Values]:
         """Each target's KEYS. None is a counter that the host lacks, or that has no value yet."""
         if self._job is not None and self._job.done():
             job, self._job = self._job, None
             self._measured = job.result()
-        if self._job is None and self._has_work(now, targets):
-            self._job = self._worker.submit(self._measure, now, dict(targets))
+        if self._job is None and self._rates.events and (targets or self._measured):
+            self._job = self._worker.submit(self._rates.measure, dict(targets))
         self._monitored = {
             name: self._monitored.get(name, _Monitored(now, {}, {})).after(now, target.usage)
             for name, target in targets.items()
@@ -86,38 +92,38 @@ class CounterSampler:
         self._worker.shutdown()
         self._rates.forget_all_but(())
 
-    def _has_work(self, now: float, targets: Mapping[str, Target]) -> bool:
-        return (
-            targets.keys() != self._measured.keys()
-            or self._rates.is_counting()
-            or any(self._working_sets.is_due(now, *item) for item in targets.items())
-        )
-
-    def _measure(self, now: float, targets: Mapping[str, Target]) -> dict[str, Values]:
-        self._rates.forget_all_but(targets)
-        self._working_sets.forget_all_but(targets)
-        return {
-            name: self._rates.measure(name, target)
-            | {"wss": self._working_sets.measure(now, name, target)}
-            for name, target in targets.items()
-        }
-
 
 class _PerfRates:
     """One counter group for each VNF, within one budget of file descriptors."""
 
     def __init__(self, events: Mapping[str, perf.Event], max_descriptors: int) -> None:
-        self._events = events
+        self.events = events  # those that the host offers, once `measure` has run
         self._max_descriptors = max_descriptors
+        self._is_probed = False
         self._groups: dict[str, perf.CounterGroup] = {}
         self._read_at: dict[str, float] = {}
 
-    def is_counting(self) -> bool:
-        return any(group.usable for group in self._groups.values())
+    def measure(self, targets: Mapping[str, Target]) -> dict[str, Values]:
+        if not self._is_probed:
+            self._probe()
+        self.forget_all_but(targets)
+        return {name: self._measure_one(name, target) for name, target in targets.items()}
 
-    def measure(self, name: str, target: Target) -> Values:
+    def _probe(self) -> None:
+        """Try each event on this thread, so that one that the host lacks is never tried again."""
+        with closing(perf.CounterGroup(self.events)) as group:
+            group.follow(threads=[threading.get_native_id()])
+        self.events, self._is_probed = group.usable, True
+        problems = group.problems | {
+            name: f"no event code is known for {this_cpu().name}"
+            for name in perf.RATE_NAMES
+            if name not in (*group.usable, *group.problems, "ipc")
+        }
+        _log_missing(problems)
+
+    def _measure_one(self, name: str, target: Target) -> Values:
         if name not in self._groups:
-            self._groups[name] = perf.CounterGroup(self._events)
+            self._groups[name] = perf.CounterGroup(self.events)
         group = self._groups[name]
         counts, read_at = group.read(), time.monotonic()
         seconds = read_at - self._read_at.get(name, 0.0)
@@ -127,10 +133,7 @@ class _PerfRates:
         group.max_descriptors = self._max_descriptors - held_by_others
         known_problems = set(group.problems)
         group.follow(cpus=target.cpus, threads=target.threads)
-        if events := [event for event in group.problems if event not in known_problems]:
-            structlog.get_logger().info(
-                "counters missing", vnf=name, events=events, reason=group.problems[events[0]]
-            )
+        _log_missing({e: why for e, why in group.problems.items() if e not in known_problems}, name)
         return perf.contention_rates(counts, seconds)
 
     def forget_all_but(self, names: Collection[str]) -> None:
@@ -139,47 +142,11 @@ class _PerfRates:
             self._read_at.pop(name, None)
 
 
-@dataclass
-class _WorkingSet:
-    processes: frozenset[int]
-    begun_at: float
-    window: working_set.Window | None
-    mbyte: float | None
-
-
-class _WorkingSets:
-    """Opens a window on each VNF once an interval, and closes it at the next call."""
-
-    def __init__(self, settings: CounterSettings) -> None:
-        self._settings = settings
-        self._latest: dict[str, _WorkingSet] = {}
-
-    def is_due(self, now: float, name: str, target: Target) -> bool:
-        latest = self._latest.get(name)
-        if latest is None:
-            return self._settings.working_set and bool(target.processes)
-        return (
-            latest.window is not None
-            or now - latest.begun_at >= self._settings.working_set_interval
-            or latest.processes.isdisjoint(target.processes)
-        )
-
-    def measure(self, now: float, name: str, target: Target) -> float | None:
-        if name in self._latest and self._latest[name].processes.isdisjoint(target.processes):
-            del self._latest[name]  # the VNF has stopped or restarted
-        latest = self._latest.get(name)
-        mbyte = latest.mbyte if latest else None
-        if latest and latest.window:
-            size = latest.window.referenced_bytes()
-            latest.window, latest.mbyte = None, None if size is None else size / _MBYTE
-            return latest.mbyte
-        if self.is_due(now, name, target):
-            window = working_set.begin(target.processes)
-            self._latest[name] = _WorkingSet(frozenset(target.processes), now, window, mbyte)
-        return mbyte
-
-    def forget_all_but(self, names: Collection[str]) -> None:
-        self._latest = {name: value for name, value in self._latest.items() if name in names}
+def _log_missing(problems: Mapping[str, str], vnf: str | None = None) -> None:
+    for reason in dict.fromkeys(problems.values()):
+        events = [event for event in problems if problems[event] == reason]
+        about = {"vnf": vnf} if vnf else {}
+        structlog.get_logger().info("counters missing", **about, events=events, reason=reason)
 
 
 class _Monitored(NamedTuple):

@@ -1,6 +1,4 @@
 import os
-import subprocess
-import sys
 import threading
 import time
 from contextlib import closing
@@ -8,21 +6,14 @@ from contextlib import closing
 import pytest
 
 from nfvpermit.daemon.counters.sampler import KEYS, CounterSampler, CounterSettings, Target
-from nfvpermit_drivers.processes import perf, working_set
+from nfvpermit_drivers.processes import perf
+from nfvpermit_drivers.processes.cpu_kinds import cpu_kind
 from nfvpermit_drivers.processes.perf import Count, CounterGroup, Event, Reading
 from nfvpermit_drivers.rdt import Usage
 from tests.support.needs import need, need_root
 from tests.support.waiting import wait_for
 
 NO_SUCH_EVENT = Event(type=1, config=999)
-TOUCH_32_OF_96_MB = """
-import sys, time
-cold, hot = bytearray(b"x") * 64_000_000, bytearray(32_000_000)
-print(flush=True)
-for _ in range(6000):
-    hot[::4096] = bytes(len(hot[::4096]))
-    time.sleep(0.01)
-"""
 
 
 @pytest.fixture
@@ -35,24 +26,14 @@ def me():
     return thread
 
 
-@pytest.fixture(scope="module")
-def toucher():
-    with subprocess.Popen(
-        [sys.executable, "-c", TOUCH_32_OF_96_MB], stdout=subprocess.PIPE
-    ) as child:
-        child.stdout.readline()
-        yield child.pid
-        child.kill()
-
-
 def burn(seconds):
     end = time.thread_time() + seconds
     while time.thread_time() < end:
         pass
 
 
-def target(processes=(), threads=(), usage=None):
-    return Target(frozenset(), processes, threads, usage or {})
+def target(threads=(), usage=None):
+    return Target(frozenset(), threads, usage or {})
 
 
 def test_the_system_call_counts_a_threads_cpu_time(me):
@@ -105,40 +86,68 @@ def test_ipc_adds_up_over_busy_cores():
     assert (rates["ipc"], rates["irt"], rates["l2crd"]) == (pytest.approx(2.4), 6e9, None)
 
 
-def test_each_cpu_gets_only_its_own_raw_events():
-    assert perf.hardware_events("aarch64")["l2crd"] == Event(4, 0x50)
-    assert perf.hardware_events("x86_64", "GenuineIntel")["memwr"] == Event(4, 0x82D0)
-    assert set(perf.hardware_events("x86_64", "AuthenticAMD")) == {"cycles", "irt"}
+def test_an_idle_cpu_does_not_count_as_busy(me, monkeypatch):
+    need_root()
+    cpu = min(os.sched_getaffinity(0))
+    assert perf._idle_seconds()[cpu] >= 0
+    monkeypatch.setattr(perf, "_idle_seconds", lambda: {cpu: idle_s})
+    idle_s = 100.0
+    with closing(CounterGroup({"clock": perf.TASK_CLOCK})) as group:
+        group.follow(cpus=[cpu])
+        # 2 s pass, and the CPU is idle for 1.5 s of them. It runs 2 instructions a cycle.
+        monkeypatch.setattr(perf, "scaled", lambda *_: Count(1e9, 2.0))
+        idle_s += 1.5
+        cycles = group.read()["clock"]
+    counts = {"cycles": cycles, "irt": cycles._replace(events=2e9)}
+    assert perf.contention_rates(counts, seconds=2)["ipc"] == pytest.approx(2 * 0.25)
 
 
-def test_the_working_set_leaves_out_idle_memory(toucher):
-    window = working_set.begin([toucher, 2**22 + 1])
-    assert wait_for(lambda: (size := window.referenced_bytes()) > 20e6 and size, "touches") < 60e6
-    assert working_set.begin([2**22 + 1]).referenced_bytes() is None
+INTEL = "vendor_id\t: GenuineIntel\ncpu family\t: {}\nmodel\t\t: {}\nmodel name\t: Xeon"
+ARM = "CPU implementer\t: {}\nCPU architecture: 8\nCPU part\t: {}"
 
 
-def test_the_sampler_reports_what_it_can_count_and_none_for_the_rest(me, toucher):
+@pytest.mark.parametrize(
+    ("cpuinfo", "name", "l2crd", "memwr"),
+    [
+        (ARM.format("0x41", "0xd08"), "Cortex-A72", 0x50, 0x67),
+        (ARM.format("0x48", "0xd08"), "Arm implementer 0x48 part 0xd08", None, None),
+        (INTEL.format(6, 143), "Sapphire Rapids", 0xE124, 0x82D0),
+        (INTEL.format(6, 175), "Sierra Forest", None, 0x82D0),
+        (INTEL.format(6, 134), "Snow Ridge", None, 0x82D0),
+        (INTEL.format(6, 182), "Grand Ridge", None, 0x82D0),
+        (INTEL.format(6, 221), "Clearwater Forest", None, 0x82D0),
+        (INTEL.format(19, 143), "GenuineIntel family 19 model 143", None, None),
+        (INTEL.format(6, 85).replace("GenuineIntel", "X"), "X family 6 model 85", None, None),
+        ("", "an unknown CPU", None, None),
+    ],
+)
+def test_each_cpu_gets_only_its_own_raw_events(cpuinfo, name, l2crd, memwr):
+    kind = cpu_kind(cpuinfo)
+    events = perf.hardware_events(kind)
+    assert kind.name == name
+    assert events.keys() >= {"cycles", "irt"}
+    assert events.get("l2crd") == (l2crd and Event(4, l2crd))
+    assert events.get("memwr") == (memwr and Event(4, memwr))
+
+
+def test_the_sampler_reports_what_it_can_count_and_none_for_the_rest(me):
     events = {"irt": perf.TASK_CLOCK, "l2crd": NO_SUCH_EVENT}
     with closing(CounterSampler(CounterSettings(), events)) as sampler:
 
         def measured():
-            values = sampler.sample(time.monotonic(), {"a": target([toucher], [me])})["a"]
-            return values["irt"] and values["wss"] is not None and values
+            values = sampler.sample(time.monotonic(), {"a": target([me])})["a"]
+            return values["irt"] and values
 
-        values = wait_for(measured, "a rate and a working set")
+        values = wait_for(measured, "a rate")
     assert tuple(values) == KEYS
-    assert {key for key, value in values.items() if value is not None} == {"irt", "wss"}
+    assert {key for key, value in values.items() if value is not None} == {"irt"}
 
 
-@pytest.mark.parametrize(("enabled", "expected"), [(True, 3), (False, 0)])
-def test_referenced_bits_are_cleared_once_an_interval(monkeypatch, enabled, expected):
-    cleared = []
-    monkeypatch.setattr(working_set, "begin", lambda p: cleared.append(p) or working_set.Window(()))
-    with closing(CounterSampler(CounterSettings(perf=False, working_set=enabled))) as sampler:
-        for now in range(150):
-            sampler.sample(now, {"a": target([1])})
-            wait_for(lambda: not sampler._job or sampler._job.exception() is None, "the worker")
-    assert len(cleared) == expected
+def test_a_host_without_events_is_probed_once_and_then_left_alone():
+    with closing(CounterSampler(CounterSettings(), {"irt": NO_SUCH_EVENT})) as sampler:
+        wait_for(lambda: sampler.sample(0, {"a": target()}) and not sampler.is_counting, "a probe")
+        sampler.sample(1, {"a": target(), "new": target([os.getpid()])})
+        assert not sampler.is_counting
 
 
 def test_bandwidth_is_missing_across_a_gap_or_a_reset():
