@@ -19,6 +19,7 @@ class FakeTelemetry:
     def __init__(self, path, max_clients=10):
         self.path = path
         self.ports = {0: {"ipackets": 0, "ibytes": 0, "imissed": 0, "q_ipackets": [0] * 16}}
+        self.others = {}  # answers to other commands, for any port
         self.garbage = None  # sent in place of every answer
         self.answering = threading.Event()
         self.answering.set()
@@ -75,7 +76,12 @@ class FakeTelemetry:
         if not command:
             self._drop(selector, client)
             return
-        value = list(self.ports) if command == "/ethdev/list" else self.ports.get(int(port))
+        if command == "/ethdev/list":
+            value = list(self.ports)
+        elif command == "/ethdev/stats":
+            value = self.ports.get(int(port))
+        else:
+            value = self.others.get(command)
         self._send(selector, client, self.garbage or json.dumps({command: value}).encode())
 
     def _send(self, selector, client, message):

@@ -1,6 +1,7 @@
 """What waits in a process's sockets, and what the kernel dropped there, from /proc."""
 
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -32,6 +33,7 @@ class SocketQueue(NamedTuple):
     queued_bytes: int
     drops: int | None
     is_stream: bool
+    has_ring: bool = False  # its packets wait in mapped memory, so `queued_bytes` says nothing
 
     def payload_bytes(self, packet_bytes: float) -> float:
         """About how much data waits: a queue of packets is charged for their whole buffers."""
@@ -99,13 +101,21 @@ class SocketTables:
         process = Path(f"/proc/{pid}")
         namespace = (process / "ns/net").stat().st_ino
         queues = []
-        for inode, table in _sockets(process).items():
+        sockets = _sockets(process)
+        rings = _mapped_sockets(process) if "packet" in sockets.values() else set()
+        for inode, table in sockets.items():
             if (namespace, table) not in self._tables:
                 text = (process / "net" / table).read_text()
                 self._tables[namespace, table] = parse_table(table, text)
             if queue := self._tables[namespace, table].get(inode):
-                queues.append(queue)
+                queues.append(queue._replace(has_ring=table == "packet" and inode in rings))
         return queues
+
+
+def _mapped_sockets(process: Path) -> set[int]:
+    """The inodes of the sockets whose rings a process has mapped, as libpcap does."""
+    maps = (process / "maps").read_bytes()
+    return {int(inode) for inode in re.findall(rb" socket:\[(\d+)\]$", maps, re.MULTILINE)}
 
 
 def _sockets(process: Path) -> dict[int, str]:

@@ -1,20 +1,42 @@
-"""From a port's running totals to a rate that can be trusted. Reads no clock and no port."""
+"""From a port's running totals to its rate and loss. Reads no clock and no port.
 
-from typing import NamedTuple
+The offered rate is what a port received plus what it missed, over the time in which that was
+counted; loss is the share that was missed. Each part has a trap.
 
-from nfvpermit_drivers.network.port_counters import PortCounters
+- The time is not always the tick. Many NICs copy their counters to the host once a second or two,
+  so totals that stand still may mean "no news" and not "no traffic". `refresh.py` works out which,
+  and how much time each step stands for. Until there is news, the last rate stands.
+- Missed packets have no size, and some drivers count their bytes while others do not. `frames.py`
+  works out which.
+- An interface's rx_dropped mixes packets that were missed with packets that were received and
+  that no protocol wanted. Only the driver, or more drops than packets, can tell them apart.
+- Totals start again, wrap, or turn out to be another port's. No rate is taken across such a break.
+
+What the kind of port settles comes with its counters as `PortTraits`, and the config overrides
+it. What cannot be known is reported as unknown, never as zero: an unknown rate keeps a VNF's
+grant, while a zero gives it away.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from nfvpermit.daemon.ingress.frames import FrameSizes
+from nfvpermit.daemon.ingress.refresh import Refresh
+from nfvpermit_drivers.network.port_counters import PortCounters, PortTraits, Reading
 
 MAX_RATE_GBPS = 100_000.0
-GBPS_PER_MPPS = 0.672  # of 64-byte frames on the wire
 MAX_RATE_MPPS = 150_000.0
-# Some NICs copy their counters to the host only every second or two.
-MAX_REFRESH_S = 2.5
-_USUAL_REFRESH_S = 1.0
+GBPS_PER_MPPS = 0.672  # of 64-byte frames on the wire
 _SHORTEST_SPAN_S = 0.004
 _ALWAYS_LONG_ENOUGH_S = 0.1
 _MAX_TIMING_ERROR = 0.1
-_SMALLEST_FRAME = 60  # a 64-byte frame without its checksum
-_LARGEST_FRAME = 9216
+# LLDP, spanning tree and the like put a few frames a second in any interface's rx_dropped.
+_STRAY_DROPS_PER_S = 20
+_UNCLEAR_DROPS = (
+    "its loss is unknown, because rx_dropped is rising and this driver may count received packets "
+    "there; set rx_dropped = true if they are lost packets, or false if not"
+)
 
 
 class Rate(NamedTuple):
@@ -28,9 +50,10 @@ class Rate(NamedTuple):
     problem: str | None = None
     loss_ratio: float | None = None  # of the offered packets; None where the source cannot tell
     lost_packets: int | None = None  # a running total that never falls
-    latency_missed: bool = False  # the VNF says that it missed its latency target
+    latency_missed: bool | None = None  # as the VNF says; None if it has not
     # The monotonic time at which the measured span began. None is the interval that just ended.
     began_s: float | None = None
+    warning: str | None = None  # a doubt about a rate that is known, with the remedy
 
 
 def unknown(problem: str) -> Rate:
@@ -38,105 +61,166 @@ def unknown(problem: str) -> Rate:
     return Rate(None, None, problem)
 
 
-class Reading(NamedTuple):
-    """Counters, which were read at some moment between two times."""
-
-    counters: PortCounters
-    asked_s: float
-    answered_s: float
-
-    @property
-    def timing_error_s(self) -> float:
-        """How far that moment may be from the middle."""
-        return (self.answered_s - self.asked_s) / 2
-
-    def since(self, earlier: "Reading") -> float:
-        """Seconds from an earlier reading to this one."""
-        return self.asked_s + self.timing_error_s - earlier.asked_s - earlier.timing_error_s
-
-
 class Meter:
-    """The rate of one port: what it received plus what it missed, over the time that passed."""
+    """The rate of one port. `overrides` are the fields of `PortTraits` that the config sets."""
 
-    def __init__(self, frame_overhead: int) -> None:
+    def __init__(self, frame_overhead: int, overrides: Mapping[str, Any] | None = None) -> None:
         self.rate = unknown("the counters have not been read yet")
+        self.look_at_s = math.inf  # when `look` should next be given a reading
         self._frame_overhead = frame_overhead
-        self._frame_bytes: float = _SMALLEST_FRAME
-        self._readings: tuple[Reading, Reading] | None = None  # the last change, and the latest
-        self._last_span_s = 0.0
+        self._overrides = overrides or {}
+        self._port: _Port | None = None
+        self._moved_generation: tuple[int, ...] | None = None
         self._lost_packets = 0
-        self._refresh_s = 0.0  # how often the counters move, where that is less often than we look
+        self._began_s = -math.inf
 
     def fail(self, problem: str) -> None:
         """The port could not be read."""
-        self.rate = unknown(problem)
-        self._readings = None
+        self.rate, self._port, self.look_at_s = unknown(problem), None, math.inf
 
     def add(self, reading: Reading) -> None:
-        """Take in the next reading."""
-        if self._readings is None:
+        """Take in a tick's reading."""
+        port = self._port
+        if port is None:
             self._start_over(reading, "a rate needs a second reading of the counters")
-            return
-        changed, latest = self._readings
-        new, old = reading.counters, latest.counters
-        if new.generation != old.generation:
-            self._start_over(reading, "the port is a new one; a rate needs a second reading")
-        elif new.packets < old.packets or new.octets < old.octets or new.missed < old.missed:
-            self._start_over(reading, "the counters went back; a rate needs a second reading")
-        elif self._is_too_soon(reading, latest):
-            if (
-                reading.timing_error_s < latest.timing_error_s / 2
-            ):  # a sharper start for the next span
-                self._readings = reading, reading
-        elif new == old:
-            self._readings = changed, reading
-            if reading.since(changed) > 1.5 * self._refresh_s:
-                self.rate = Rate(0.0, 0.0, None, 0.0, self._lost_packets, began_s=latest.asked_s)
+        elif problem := port.break_before(reading.counters):
+            self._start_over(reading, f"{problem}; a rate needs a second reading")
+        elif port.is_too_soon(reading):
+            if reading.timing_error_s < port.start.timing_error_s / 2:
+                self._start_over(reading, None)  # a sharper start for the next span
+        elif port.is_live:
+            self._measure(port, reading, reading.at_s - port.start.at_s)
         else:
-            self._measure(reading, changed, latest)
+            self.look(reading)
+            port.tick_s, port.ticked_s = reading.at_s - port.ticked_s, reading.at_s
+            if span_s := port.received.take_span(reading.at_s - port.start.at_s):
+                self._measure(port, reading, span_s)
+            elif self.rate.gbps is None:
+                self.rate = unknown("waiting for the counters to move")
 
-    def _start_over(self, reading: Reading, problem: str) -> None:
-        self.rate = unknown(problem)
-        self._readings = reading, reading
-        self._refresh_s = self._last_span_s = 0.0
-
-    def _is_too_soon(self, reading: Reading, latest: Reading) -> bool:
-        """Whether one burst, or our own delay in reading, could distort a rate over this span."""
-        return reading.since(latest) < max(
-            _SHORTEST_SPAN_S,
-            min(self._last_span_s / 4, _ALWAYS_LONG_ENOUGH_S),
-            (reading.timing_error_s + latest.timing_error_s) / _MAX_TIMING_ERROR,
-        )
-
-    def _measure(self, reading: Reading, changed: Reading, latest: Reading) -> None:
-        span_s = self._last_span_s = reading.since(latest)
-        if changed is latest:
-            self._refresh_s = 0.0
-        elif reading.since(changed) <= MAX_REFRESH_S:  # they stood still while traffic flowed
-            span_s = self._refresh_s = reading.since(changed)
-        else:  # the first traffic after a pause, which may be a whole refresh's worth
-            span_s = max(span_s, self._refresh_s or _USUAL_REFRESH_S)
-        packets, octets = self._offered(reading.counters, latest.counters)
-        if octets * 8 / span_s > MAX_RATE_GBPS * 1e9:
-            self._start_over(reading, "the counters leapt; a rate needs a second reading")
+    def look(self, reading: Reading) -> None:
+        """Take in a reading between ticks. It shows only when the counters move."""
+        if (port := self._port) is None or port.break_before(reading.counters):
+            self.look_at_s = math.inf
             return
-        missed = reading.counters.missed - latest.counters.missed
-        self._lost_packets += missed
-        self.rate = Rate(
-            octets * 8 / span_s / 1e9,
-            packets / span_s / 1e6,
-            loss_ratio=missed / packets if packets else 0.0,
-            lost_packets=self._lost_packets,
-            began_s=reading.asked_s - span_s,
-        )
-        self._readings = reading, reading
+        counters, at_s, timing_error_s = reading
+        port.received.see(counters.packets or counters.octets, at_s, timing_error_s)
+        port.lost.see(port.lost_total(counters), at_s, timing_error_s)
+        self.look_at_s = (port.lost if port.received.is_live else port.received).look_at_s
+        port.is_live = port.received.is_live and port.lost.is_live
 
-    def _offered(self, new: PortCounters, old: PortCounters) -> tuple[int, float]:
-        """Packets and bytes on the wire. Those of unknown size are like the last ones received."""
+    def _start_over(self, reading: Reading, problem: str | None) -> None:
+        if problem:
+            self.rate = unknown(problem)
+        self._port = _Port(reading, reading.counters.traits._replace(**self._overrides))
+        self.look_at_s = self._port.received.look_at_s
+
+    def _measure(self, port: "_Port", reading: Reading, span_s: float) -> None:
+        new, old, traits = reading.counters, port.start.counters, port.traits
         received, octets = new.packets - old.packets, new.octets - old.octets
-        missed = new.missed - old.missed
-        if received and octets:
-            self._frame_bytes = min(octets / received, _LARGEST_FRAME)
-        unsized = missed if octets else missed + received  # some DPDK drivers count no bytes
-        packets = received + missed
-        return packets, octets + unsized * self._frame_bytes + packets * self._frame_overhead
+        missed, discarded = new.missed - old.missed, new.discarded - old.discarded
+        warning = None
+        if new.dropped != old.dropped:
+            dropped = port.missed_among(new.dropped - old.dropped, received, span_s)
+            missed, warning = (
+                (missed, _UNCLEAR_DROPS) if dropped is None else (missed + dropped, None)
+            )
+        if received or octets or missed:
+            self._moved_generation = new.generation
+        if port.is_live:
+            began_s, missed_in_span = port.start.at_s, float(missed)
+            port.tick_s, port.ticked_s = span_s, reading.at_s
+        else:
+            missed_in_span, lag_s = port.spread(missed, span_s)
+            began_s = reading.at_s - span_s - lag_s
+        port.start = reading
+        packets = received + missed_in_span
+        offered_bytes = port.frames.offered_bytes(received, octets, missed_in_span)
+        gbps = (offered_bytes + packets * self._frame_overhead) * 8 / span_s / 1e9
+        if gbps > MAX_RATE_GBPS:
+            self._start_over(reading, "the counters leapt; a rate needs a second reading")
+        elif traits.never_moved and self._moved_generation != new.generation:
+            self.rate = unknown(traits.never_moved)
+        else:
+            self._lost_packets += missed + discarded
+            if began_s <= self._began_s:
+                began_s = math.nextafter(self._began_s, math.inf)
+            self._began_s = began_s
+            loss_ratio = min((missed_in_span + discarded) / packets, 1.0) if packets else 0.0
+            self.rate = Rate(
+                gbps,
+                packets / span_s / 1e6 if traits.counts_packets else None,
+                None,
+                loss_ratio if traits.counts_missed and not warning else None,
+                self._lost_packets if traits.counts_missed else None,
+                None,
+                began_s,
+                warning,
+            )
+
+
+class _Port:
+    """What is known of a port since the last break in its totals."""
+
+    def __init__(self, start: Reading, traits: PortTraits) -> None:
+        counters = start.counters
+        self.start = start  # of the span that is being counted
+        self.traits = traits
+        self.frames = FrameSizes(counters, traits)
+        self.dropped_is_missed = traits.dropped_is_missed
+        total = counters.packets or counters.octets
+        self.received = Refresh(traits.refresh_s, total, start.at_s, is_busy=True)
+        self.lost = Refresh(traits.refresh_s, self.lost_total(counters), start.at_s, is_busy=False)
+        self.is_live = self.received.is_live  # every counter is
+        self.ticked_s, self.tick_s = start.at_s, 0.0
+        self._missed_per_s = 0.0
+
+    def break_before(self, new: PortCounters) -> str | None:
+        """Why these totals cannot be compared with those before, if they cannot."""
+        old = self.start.counters
+        if new.generation != old.generation or new.traits != old.traits:
+            return "the port is a new one"
+        if (
+            new.packets < old.packets
+            or new.octets < old.octets
+            or new.missed < old.missed
+            or new.dropped < old.dropped
+            or new.discarded < old.discarded
+        ):
+            return "the counters went back"
+        return None
+
+    def is_too_soon(self, reading: Reading) -> bool:
+        """Whether one burst, or our own delay in reading, could distort a rate over this span."""
+        span_s = reading.at_s - self.ticked_s
+        return (
+            span_s < _SHORTEST_SPAN_S
+            or (span_s < _ALWAYS_LONG_ENOUGH_S and span_s < self.tick_s / 4)
+            or span_s * _MAX_TIMING_ERROR < reading.timing_error_s + self.start.timing_error_s
+        )
+
+    def lost_total(self, counters: PortCounters) -> int:
+        """The total whose steps show when the NIC reports its losses."""
+        return counters.missed + (counters.dropped if self.traits.dropped_is_missed else 0)
+
+    def missed_among(self, dropped: int, received: int, span_s: float) -> int | None:
+        """How many of a span's rx_dropped were missed; None if that cannot be told."""
+        strays = _STRAY_DROPS_PER_S * max(span_s, 0.25)
+        if self.dropped_is_missed is False or dropped <= strays:
+            return 0
+        if dropped > 1.5 * received + strays:  # too many to have been received
+            self.dropped_is_missed = True
+        return dropped if self.dropped_is_missed else None
+
+    def spread(self, missed: int, span_s: float) -> tuple[float, float]:
+        """The packets missed in this span, and how long ago the span may have ended.
+
+        Many drivers count received packets live, but fetch the missed ones once a period.
+        """
+        lost_span_s = self.lost.take_span(span_s)
+        if not self.received.is_live or self.lost.is_live or not self.lost.is_confirmed:
+            return missed, self.received.lag_s
+        if lost_span_s or missed:
+            self._missed_per_s = missed / (lost_span_s or span_s)
+        lag_s = self.lost.lag_s + self.lost.period_s if self._missed_per_s else 0.0
+        return self._missed_per_s * span_s, lag_s

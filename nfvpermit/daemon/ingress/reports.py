@@ -37,9 +37,9 @@ class Reports:
         """The loss in the latest report; None makes it unknown."""
         self._loss = None if loss_ratio is None else self._reported(float(loss_ratio))
 
-    def set_latency_missed(self, missed: bool) -> None:
+    def set_latency_missed(self, missed: bool | None) -> None:
         """Whether the latest report says that the latency target was missed."""
-        self._latency_missed = self._reported(True) if missed else None
+        self._latency_missed = None if missed is None else self._reported(missed)
 
     def overlay(self, rate: Rate, now_s: float) -> Rate:
         """`rate` with what is reported. It takes the report's span, so a report counts once."""
@@ -48,8 +48,9 @@ class Reports:
             rate = rate._replace(loss_ratio=loss.value)
             spans.append(loss.began_s)
         if (missed := self._latency_missed) and now_s - missed.arrived_s <= self._stale_after_s:
-            rate = rate._replace(latency_missed=True)
-            spans.append(missed.began_s)
+            rate = rate._replace(latency_missed=bool(missed.value))
+            if missed.value or rate.loss_ratio is None:  # "met" must not hide each tick's own loss
+                spans.append(missed.began_s)
         return rate._replace(began_s=max(spans)) if spans else rate
 
     def _reported(self, value: float) -> _Reported:

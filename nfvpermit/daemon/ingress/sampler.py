@@ -1,6 +1,7 @@
 """Every VNF's rate, once a tick."""
 
 import asyncio
+import math
 import time
 from array import array
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -9,22 +10,35 @@ from pathlib import Path
 
 from nfvpermit._common.errors import InputError, quoted, suggestion
 from nfvpermit.allocation import load_trace
-from nfvpermit.daemon.ingress.kinds import Connection, Context, open_source
+from nfvpermit.daemon.ingress.kinds import Batch, Connection, Context, open_source
 from nfvpermit.daemon.ingress.meter import MAX_RATE_GBPS, MAX_RATE_MPPS, Rate
+from nfvpermit.daemon.ingress.refresh import LOOK_EVERY_S
 from nfvpermit.daemon.ingress.reports import Reports
 from nfvpermit.daemon.ingress.settings import DEFAULT_STALE_AFTER_S, IngressSettings
-from nfvpermit.daemon.ingress.sources import Clock, PushSource, Source, TraceSource
+from nfvpermit.daemon.ingress.sources import (
+    Clock,
+    Port,
+    PushSource,
+    RemotePort,
+    Source,
+    TraceSource,
+)
 from nfvpermit_drivers.errors import DriverError
 
-# How long a tick waits for all DPDK applications together. A later answer serves the next tick.
-MAX_DPDK_WAIT_S = 0.004
+# How long a tick waits for all other programs together. A later answer serves the next tick.
+MAX_WAIT_S = 0.004
+_FIRST_LOOKS = 3
+_FIRST_LOOKS_EVERY_S = 0.005
 
 
 class IngressSampler:
     """Keeps one source for each VNF. A source that fails gives an unknown rate, never an error."""
 
-    def __init__(self, clock: Clock = time.monotonic) -> None:
+    def __init__(self, clock: Clock = time.monotonic, *, looks: bool = True) -> None:
+        """With `looks`, counters that may refresh slowly are also read between ticks."""
         self._clock = clock
+        self._looks = looks
+        self._next_look: asyncio.TimerHandle | None = None
         self._settings: dict[str, tuple[IngressSettings, Path]] = {}
         self._sources: dict[str, Source] = {}
         self._reports: dict[str, Reports] = {}
@@ -32,6 +46,9 @@ class IngressSampler:
         self._unread: list[Source] = []
         self._connections: dict[Hashable, Connection] = {}
         self._used_by: dict[str, set[Hashable]] = {}
+        self._ports: list[Port] = []
+        self._remote_ports: list[RemotePort] = []
+        self._batches: list[Batch] = []
 
     def configure(
         self,
@@ -62,21 +79,34 @@ class IngressSampler:
             self._sources[vnf] = source
         for key in self._connections.keys() - set().union(*self._used_by.values()):
             self._connections.pop(key).close()
+        self._ports = [source for source in self._sources.values() if isinstance(source, Port)]
+        self._remote_ports = [port for port in self._ports if isinstance(port, RemotePort)]
+        self._batches = [each for each in self._connections.values() if isinstance(each, Batch)]
 
     async def prime(self) -> None:
         """Take the first reading of new counters, so that the next tick has a rate."""
         unread, self._unread = self._unread, []
-        await _ask_applications(unread)
+        await _wait_briefly(port.ask() for port in unread if isinstance(port, RemotePort))
+        self._expire()
         for source in unread:
             source.prime()
+        new_ports = [port for port in unread if isinstance(port, Port) and self._looks]
+        for _ in range(_FIRST_LOOKS):  # enough to show that a busy counter is live
+            if any(port.meter.look_at_s < math.inf for port in new_ports):
+                await asyncio.sleep(_FIRST_LOOKS_EVERY_S)
+                await _wait_briefly(self._look(port for port in new_ports if port in self._ports))
+        self._plan_look()
 
     async def sample(self) -> dict[str, Rate]:
         """Each VNF's rate for this tick."""
-        await _ask_applications(self._sources.values())
+        if self._remote_ports:
+            await _wait_briefly(port.ask() for port in self._remote_ports)
+        self._expire()
         rates = {vnf: source.sample() for vnf, source in self._sources.items()}
         self._sampled_s = self._clock()
         for vnf, reports in self._reports.items():
             rates[vnf] = reports.overlay(rates[vnf], self._sampled_s)
+        self._plan_look()
         return rates
 
     def report(
@@ -114,25 +144,54 @@ class IngressSampler:
         if has_rate or loss_ratio is not None:
             reports.set_loss(loss_ratio)
         if has_rate or latency_missed is not None:
-            reports.set_latency_missed(bool(latency_missed))
+            reports.set_latency_missed(latency_missed)
 
     def close(self) -> None:
         """Let go of every socket."""
         self.configure({}, Path())
+        self._plan_look()
+
+    def _expire(self) -> None:
+        for batch in self._batches:
+            batch.expire()
+
+    def _plan_look(self) -> None:
+        """Set the timer for the next reading between ticks, if any meter wants one."""
+        if self._next_look:
+            self._next_look.cancel()
+            self._next_look = None
+        due_s = min([port.meter.look_at_s for port in self._ports], default=math.inf)
+        if due_s < math.inf and self._looks:
+            delay_s = max(due_s - self._clock(), LOOK_EVERY_S)
+            self._next_look = asyncio.get_running_loop().call_later(delay_s, self._look_when_due)
+
+    def _look_when_due(self) -> None:
+        self._look(self._ports)
+        self._plan_look()
+
+    def _look(self, ports: Iterable[Port]) -> list[asyncio.Task[None] | None]:
+        self._expire()
+        soon_s = self._clock() + LOOK_EVERY_S / 2
+        return [port.look() for port in ports if port.meter.look_at_s <= soon_s]
 
 
 def host_problems(settings: IngressSettings, folder: Path) -> list[str]:
     """Why this source cannot be read on this host now, with the remedy. May take two seconds."""
-    context = Context(folder, time.monotonic, {})
+
+    async def probe() -> None:
+        context = Context(folder, time.monotonic, {})
+        try:
+            await open_source(settings, context).probe()
+        finally:
+            for connection in context.connections.values():
+                connection.close()
+
     try:
         # In a thread, since the caller may have an event loop of its own.
         with ThreadPoolExecutor(1) as pool:
-            pool.submit(asyncio.run, open_source(settings, context).probe()).result()
+            pool.submit(asyncio.run, probe()).result()
     except DriverError as error:
         return [str(error)]
-    finally:
-        for connection in context.connections.values():
-            connection.close()
     return []
 
 
@@ -141,9 +200,9 @@ def _require_range(field: str, value: float | None, most: float) -> None:
         raise InputError(f"{field}: {quoted(value)} must be from 0 to {most:g}")
 
 
-async def _ask_applications(sources: Iterable[Source]) -> None:
-    if questions := [task for source in sources if (task := source.ask())]:
-        await asyncio.wait(questions, timeout=MAX_DPDK_WAIT_S)
+async def _wait_briefly(questions: Iterable[asyncio.Task[None] | None]) -> None:
+    if started := [question for question in questions if question]:
+        await asyncio.wait(started, timeout=MAX_WAIT_S)
 
 
 def load_traces(sources: Mapping[str, IngressSettings], folder: Path) -> dict[str, Sequence[float]]:

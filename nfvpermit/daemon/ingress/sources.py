@@ -1,17 +1,16 @@
 """The sources of rates. Each gives its VNF's rate once a tick, without waiting."""
 
 import asyncio
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
+from typing import NamedTuple
 
-from nfvpermit.daemon.ingress.meter import GBPS_PER_MPPS, Meter, Rate, Reading, unknown
+from nfvpermit.daemon.ingress.meter import GBPS_PER_MPPS, Meter, Rate, unknown
 from nfvpermit_drivers.errors import DriverError
-from nfvpermit_drivers.network.port_counters import PortCounters
+from nfvpermit_drivers.network.port_counters import PortCounters, Reading
 
 Clock = Callable[[], float]
-
-# A remote port's last rate stands for this long while its next answer is awaited.
-MAX_SILENCE_S = 0.25
 
 
 class Source(ABC):
@@ -20,10 +19,6 @@ class Source(ABC):
     @abstractmethod
     def sample(self) -> Rate:
         """The rate for this tick."""
-
-    def ask(self) -> asyncio.Task[None] | None:
-        """Start a reading that takes a while. The sampler waits briefly for the task."""
-        return None
 
     def prime(self) -> None:
         """Take a first reading, so that the next `sample` has a rate."""
@@ -38,13 +33,23 @@ class Source(ABC):
         return
 
 
-class LocalPort(Source):
+class Port(Source):
+    """A source of running totals, which a meter turns into a rate."""
+
+    def __init__(self, meter: Meter) -> None:
+        self.meter = meter
+
+    @abstractmethod
+    def look(self) -> asyncio.Task[None] | None:
+        """Take the reading between ticks that the meter wants, or start a task that does."""
+
+
+class LocalPort(Port):
     """Running totals that the kernel gives at once."""
 
-    def __init__(self, read: Callable[[], PortCounters], meter: Meter, clock: Clock) -> None:
+    def __init__(self, read: Callable[[], Reading], meter: Meter) -> None:
+        super().__init__(meter)
         self._read = read
-        self._meter = meter
-        self._clock = clock
 
     def prime(self) -> None:
         self.sample()
@@ -53,42 +58,59 @@ class LocalPort(Source):
         self._read()
 
     def sample(self) -> Rate:
-        asked_s = self._clock()
         try:
-            counters = self._read()
+            self.meter.add(self._read())
         except DriverError as error:
-            self._meter.fail(str(error))
-        else:
-            self._meter.add(Reading(counters, asked_s, self._clock()))
-        return self._meter.rate
+            self.meter.fail(str(error))
+        return self.meter.rate
+
+    def look(self) -> None:
+        try:
+            self.meter.look(self._read())
+        except DriverError as error:
+            self.meter.fail(str(error))
 
 
-class RemotePort(Source):
+class Pace(NamedTuple):
+    """How another program may be asked."""
+
+    silence: str  # the problem to report while no answer comes
+    max_silence_s: float = 0.25  # the last rate stands for this long while an answer is awaited
+    min_gap_s: float = 0.0  # if set, questions are costly, and none is asked between ticks
+
+
+class RemotePort(Port):
     """Running totals from another program. It may be slow, so it is asked in the background."""
 
     def __init__(
-        self, read: Callable[[], Awaitable[PortCounters]], meter: Meter, clock: Clock, silence: str
+        self, read: Callable[[], Awaitable[PortCounters]], meter: Meter, clock: Clock, pace: Pace
     ) -> None:
-        """`silence` is the problem to report while no answer comes."""
+        super().__init__(meter)
         self._read = read
-        self._meter = meter
         self._clock = clock
-        self._silence = silence
+        self._pace = pace
         self._question: asyncio.Task[None] | None = None
-        self._asked_s = 0.0
+        self._is_for_tick = False
+        self._asked_s = -math.inf
 
     def ask(self) -> asyncio.Task[None] | None:
-        if self._is_waiting():
+        """Start this tick's reading. The sampler waits briefly for the task."""
+        if not self._is_waiting():
+            is_due = self._clock() - self._asked_s >= self._pace.min_gap_s
+            return self._start(is_for_tick=True) if is_due else None
+        if self._is_for_tick:  # an earlier tick has waited for it already
             return None
-        self._asked_s = self._clock()
-        self._question = asyncio.create_task(self._take_reading())
+        self._is_for_tick = True
         return self._question
 
+    def look(self) -> asyncio.Task[None] | None:
+        return None if self._is_waiting() else self._start(is_for_tick=False)
+
     def sample(self) -> Rate:
-        overdue = self._is_waiting() and self._clock() - self._asked_s > MAX_SILENCE_S
-        if overdue and self._meter.rate.problem is None:
-            self._meter.fail(self._silence)
-        return self._meter.rate
+        overdue = self._is_waiting() and self._clock() - self._asked_s > self._pace.max_silence_s
+        if overdue and self.meter.rate.problem is None:
+            self.meter.fail(self._pace.silence)
+        return self.meter.rate
 
     async def probe(self) -> None:
         await self._read()
@@ -100,13 +122,20 @@ class RemotePort(Source):
     def _is_waiting(self) -> bool:
         return self._question is not None and not self._question.done()
 
+    def _start(self, *, is_for_tick: bool) -> asyncio.Task[None]:
+        self._asked_s, self._is_for_tick = self._clock(), is_for_tick
+        self._question = asyncio.create_task(self._take_reading())
+        return self._question
+
     async def _take_reading(self) -> None:
         try:
-            counters = await self._read()
+            reading = Reading.between(await self._read(), self._asked_s, self._clock())
         except DriverError as error:
-            self._meter.fail(str(error))
-        else:
-            self._meter.add(Reading(counters, self._asked_s, self._clock()))
+            self.meter.fail(str(error))
+            return
+        (self.meter.add if self._is_for_tick else self.meter.look)(reading)
+        if self._pace.min_gap_s:
+            self.meter.look_at_s = math.inf
 
 
 class TraceSource(Source):

@@ -9,8 +9,8 @@ from nfvpermit._common.endpoints import MAX_SOCKET_PATH_BYTES
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.schema import Problem
 from nfvpermit.allocation import load_trace
-from nfvpermit.daemon.ingress.kinds import KINDS, kinds_named
-from nfvpermit.daemon.ingress.settings import IngressSettings
+from nfvpermit.daemon.ingress.kinds import KINDS, METRIC_KEYS, kinds_named
+from nfvpermit.daemon.ingress.settings import IngressSettings, pci_address
 
 MAX_INTERFACE_NAME_BYTES = 15
 
@@ -23,7 +23,7 @@ def ingress_problems(
     if not sources:
         examples = ", ".join(f"{key} = {kind.example}" for key, kind in KINDS.items())
         return [Problem((), f"names no source; give one of {examples}")]
-    found = [*_misplaced_keys(given, sources), *_bad_names(given, folder)]
+    found = [*_misplaced_keys(given, sources), *_bad_names(given, folder), *_bad_metrics(given)]
     if len(sources) > 1:
         found.insert(0, Problem((), f"has {' and '.join(sources)}; keep only one source"))
     return found + _trace_problems(given, folder, read_trace)
@@ -49,6 +49,34 @@ def _bad_names(given: IngressSettings, folder: Path) -> Iterator[Problem]:
     if given.dpdk and not _is_socket_path(folder / given.dpdk):
         rule = f"at most {MAX_SOCKET_PATH_BYTES} bytes in full; use a symbolic link to it"
         yield Problem(("dpdk",), f"{quoted(given.dpdk)} is not a socket's path: {rule}")
+    if given.ovs and not given.ovs.isprintable():
+        yield Problem(("ovs",), f"{quoted(given.ovs)} is not a port's name; see `ovs-vsctl show`")
+    if given.ovs_dir and not _is_socket_path(folder / given.ovs_dir / "db.sock"):
+        rule = f"its db.sock may have at most {MAX_SOCKET_PATH_BYTES} bytes in full"
+        yield Problem(("ovs_dir",), f"{quoted(given.ovs_dir)} is not a folder of sockets: {rule}")
+    if given.vf and not pci_address(given.vf):
+        advice = 'give one such as "0000:3b:02.1", from `lspci -D`'
+        yield Problem(("vf",), f"{quoted(given.vf)} is not a PCI address; {advice}")
+    for key in ("rx_dropped", "socket_drops"):
+        if given.interface and given.direction == "tx" and getattr(given, key):
+            yield Problem((key,), 'goes with direction = "rx", not with "tx"; remove it')
+
+
+def _bad_metrics(given: IngressSettings) -> Iterator[Problem]:
+    if not given.prometheus:
+        return
+    from nfvpermit_drivers.network.prometheus import parse_selector, url_problem
+
+    if problem := url_problem(given.prometheus):
+        shown = "the address" if "@" in given.prometheus else quoted(given.prometheus)
+        yield Problem(("prometheus",), f"{shown} {problem}")
+    example = """such as 'rx_packets_total{port="1"}'"""
+    for key in METRIC_KEYS:
+        if (text := getattr(given, key)) and not (text.isprintable() and parse_selector(text)):
+            advice = f"give a name and any labels that must be equal, {example}"
+            yield Problem((key,), f"{quoted(text)} is not a metric; {advice}")
+    if not given.packets_metric and (given.drops_metric or not given.bytes_metric):
+        yield Problem(("packets_metric",), f"missing; name the counter of packets, {example}")
 
 
 def _trace_problems(given: IngressSettings, folder: Path, read_trace: bool) -> list[Problem]:

@@ -109,11 +109,16 @@ class Meter:
 
 
 def read_sockets(element: ElementSettings, pids: Collection[int], sockets: SocketTables) -> Backlog:
-    """The element's receive queues together. Raises DriverError if it has none."""
+    """The element's receive queues together. Raises DriverError if they cannot be seen."""
     queues = [queue for queue in sockets.queues(pids) if element.port in (None, queue.port)]
     if not queues:
         which = f"socket on port {element.port}" if element.port else "UDP, TCP or raw socket"
         raise DriverError(f'it has no {which}; if it reads otherwise, set backlog = "push"')
+    if any(queue.has_ring for queue in queues):
+        raise DriverError(
+            "it reads a packet ring, whose backlog and drops the kernel does not show; "
+            'set backlog = "push"'
+        )
     return Backlog(
         queued_bytes=sum(queue.queued_bytes for queue in queues),
         payload_bytes=sum(queue.payload_bytes(element.packet_bytes) for queue in queues),

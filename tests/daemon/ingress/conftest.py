@@ -18,6 +18,6 @@ def clock():
 
 @pytest.fixture
 async def sampler(clock):
-    sampler = IngressSampler(clock)
+    sampler = IngressSampler(clock, looks=False)
     yield sampler
     sampler.close()

@@ -12,7 +12,7 @@ from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.network.dpdk import Telemetry, parse_stats
 from tests.support.dpdk import FakeTelemetry
 
-PORT_0 = IngressSettings(dpdk="telemetry", frame_overhead=0)
+PORT_0 = IngressSettings(dpdk="telemetry", frame_overhead=0, refresh=0)
 COUNT = st.integers(0, 2**64 - 1)
 JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5),
@@ -33,7 +33,7 @@ def server(socket_folder):
 @pytest.fixture
 def tick(sampler, clock, monkeypatch):
     """Samples a second later, with the patience that a loaded test machine calls for."""
-    monkeypatch.setattr(sampler_module, "MAX_DPDK_WAIT_S", 30)
+    monkeypatch.setattr(sampler_module, "MAX_WAIT_S", 30)
 
     async def one_second_later():
         clock.now += 1
@@ -111,7 +111,7 @@ async def test_a_stalled_application_holds_up_no_tick_and_no_other_vnf(
     server.count(ipackets=1000, ibytes=125_000)
     await tick()
     server.answering.clear()
-    monkeypatch.setattr(sampler_module, "MAX_DPDK_WAIT_S", 0.004)
+    monkeypatch.setattr(sampler_module, "MAX_WAIT_S", 0.004)
     assert (await tick())["fw"].gbps == pytest.approx(0.001)
     rates = await tick()
     assert "stopped answering" in rates["fw"].problem

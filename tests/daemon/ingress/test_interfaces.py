@@ -7,7 +7,7 @@ import pytest
 from pyroute2.netlink.rtnl.ifstatsmsg import ifstatsmsg
 
 from nfvpermit.daemon.ingress import IngressSettings, host_problems
-from nfvpermit_drivers.network import netlink
+from nfvpermit_drivers.network import link_stats, netlink
 from tests.support.network import Network, peer_of
 
 
@@ -43,8 +43,16 @@ def test_the_fields_read_at_fixed_offsets_are_those_that_pyroute2_parses():
     message = ifstatsmsg(reply)
     message.decode()
     parsed = message.get_attr("IFLA_STATS_LINK_64")
-    wanted = ["rx_packets", "tx_packets", "rx_bytes", "tx_bytes", "tx_dropped", "rx_missed_errors"]
-    assert netlink._STATS.unpack_from(reply) == tuple(parsed[name] for name in wanted)
+    wanted = [
+        "rx_packets",
+        "tx_packets",
+        "rx_bytes",
+        "tx_bytes",
+        "rx_dropped",
+        "tx_dropped",
+        "rx_missed_errors",
+    ]
+    assert link_stats._STATS.unpack_from(reply)[1:] == tuple(parsed[name] for name in wanted)
 
 
 async def test_loopback_is_read_without_root(sampler, tick):
@@ -130,11 +138,8 @@ def test_a_mistyped_namespace_is_reported_and_never_created():
     assert not (netlink.NAMED_NAMESPACES / name).exists()
 
 
-def test_check_names_a_missing_interface_and_a_file_that_is_no_namespace(tmp_path):
+def test_check_names_a_file_that_is_no_namespace(tmp_path):
     assert host_problems(IngressSettings(interface="lo"), tmp_path) == []
-    assert host_problems(IngressSettings(interface="nonesuch0"), tmp_path) == [
-        "interface 'nonesuch0' does not exist; check `ip link`"
-    ]
     os.mkfifo(tmp_path / "pipe")
     [problem] = host_problems(IngressSettings(interface="lo", netns=f"{tmp_path}/pipe"), tmp_path)
     assert "is not a network namespace" in problem

@@ -2,12 +2,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nfvpermit.daemon.ingress.meter import Meter, Reading
-from nfvpermit_drivers.network.port_counters import PortCounters
+from nfvpermit.daemon.ingress.meter import Meter
+from nfvpermit_drivers.network.port_counters import SOFTWARE_PORT, PortCounters, Reading
 
 
 def read(meter, at_s, packets, octets, missed=0, generation=(), took_s=0.0):
-    meter.add(Reading(PortCounters(packets, octets, missed, generation), at_s, at_s + took_s))
+    counters = PortCounters(packets, octets, missed, generation, SOFTWARE_PORT)
+    meter.add(Reading.between(counters, at_s, at_s + took_s))
     return meter.rate
 
 
@@ -100,18 +101,6 @@ def test_a_stop_shows_at_once_and_a_start_after_a_pause_is_not_diluted():
     gigabit(meter, 1)
     assert [gigabit(meter, at, counted_until_s=1).gbps for at in range(2, 60)] == [0] * 58
     assert gigabit(meter, 60, counted_until_s=2).gbps == pytest.approx(1)
-
-
-@pytest.mark.parametrize(("tick_ms", "refresh_ms"), [(50, 1000), (100, 2000), (1000, 2000)])
-def test_counters_that_refresh_slowly_give_a_steady_rate_and_then_zero(tick_ms, refresh_ms):
-    meter = Meter(0)
-    rates = {
-        ms: gigabit(meter, ms / 1000, min(ms, 20_000) // refresh_ms * refresh_ms / 1000).gbps
-        for ms in range(0, 25_000, tick_ms)
-    }
-    steady = [gbps for ms, gbps in rates.items() if refresh_ms <= ms <= 20_000]
-    assert steady == pytest.approx([1] * len(steady))
-    assert rates[24_000] == 0
 
 
 @given(

@@ -4,6 +4,7 @@ import pytest
 
 from nfvpermit import InputError
 from nfvpermit.daemon.ingress import IngressSettings, Rate
+from nfvpermit.daemon.ingress.reports import Reports
 
 
 @pytest.fixture
@@ -33,17 +34,27 @@ async def test_loss_and_latency_overlay_any_source_until_each_is_stale(sampler, 
     assert await tick("traced", 3) == Rate(3)
 
 
-async def test_a_met_latency_target_leaves_the_source_its_own_span(sampler, tick):
+async def test_a_met_latency_target_replaces_a_missed_one(sampler, clock, tick):
     sampler.report("traced", latency_missed=True)
+    clock.now += 1
     sampler.report("traced", latency_missed=False)
-    assert await tick("traced") == Rate(3)
+    rate = await tick("traced")
+    assert rate.latency_missed is False
+    assert rate.began_s > 100
+
+
+def test_a_met_latency_target_leaves_measured_loss_its_own_span():
+    reports = Reports(stale_after_s=60)
+    reports.begin(now_s=10, last_tick_s=9)
+    reports.set_latency_missed(False)
+    assert reports.overlay(Rate(3, loss_ratio=0.1, began_s=19), now_s=20).began_s == 19
 
 
 async def test_a_rate_without_loss_makes_loss_unknown_again(sampler, tick):
     sampler.report("pushed", 4, rate_mpps=1, loss_ratio=0.5, latency_missed=True)
     assert await tick("pushed") == Rate(4, 1, None, 0.5, None, True, 100)
     sampler.report("pushed", rate_mpps=10)
-    assert (await tick("pushed"))[:6] == pytest.approx((6.72, 10, None, None, None, False))
+    assert (await tick("pushed"))[:6] == pytest.approx((6.72, 10, None, None, None, None))
 
 
 async def test_each_report_has_a_span_of_its_own_from_the_report_before(sampler, clock, tick):

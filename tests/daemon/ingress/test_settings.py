@@ -32,7 +32,7 @@ def test_good_settings_have_no_problems(tmp_path, keys):
         ({"push": False}, (), "names no source"),
         ({"interface": "a", "push": True}, (), "has interface and push"),
         ({"interface": "a", "port": 0}, ("port",), "goes with dpdk, not with interface"),
-        ({"push": True, "frame_overhead": 0}, ("frame_overhead",), "interface or dpdk"),
+        ({"push": True, "frame_overhead": 0}, ("frame_overhead",), "interface or dpdk or ovs"),
         ({"interface": "x" * 16}, ("interface",), "at most 15 bytes"),
         ({"interface": "eth0:1"}, ("interface",), "not an interface's name"),
         ({"interface": "eth\0"}, ("interface",), "not an interface's name"),
