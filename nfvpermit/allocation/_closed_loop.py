@@ -14,7 +14,7 @@ from nfvpermit.allocation._learner import (
     starting_share,
 )
 from nfvpermit.allocation._needs import Grants
-from nfvpermit.allocation._plan import Demand, loses_unexplained, owed_loss
+from nfvpermit.allocation._plan import Demand, owed_loss
 from nfvpermit.allocation._profiles import Profile
 from nfvpermit.allocation._surface import Grid
 
@@ -101,11 +101,10 @@ class ClosedLoop:
         share, demands = starting_share(self._pool, len(rates)), []
         for index, (vnf, rate) in enumerate(zip(self._vnfs, rates, strict=True)):
             demand = replace(vnf, rate_gbps=rate, held=held[index])
+            max_loss = self._simulated[index].max_loss
             if learner := self._learners[index]:
                 demand = self._decider.advised(demand, learner, share, self._pool)
-            elif rate and loses_unexplained(
-                demand, rate, self._losses[index], self._simulated[index].max_loss
-            ):
+            elif rate and owed_loss(rate, self._losses[index], vnf.sla_gbps) > max_loss:
                 demand = replace(demand, losing=True)
             demands.append(demand)
         self._decider.prepare(demands, self._pool)

@@ -9,6 +9,7 @@ from bisect import bisect_left
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from math import inf
 
 from nfvpermit.allocation._grant import Grant, Pool, left_of
@@ -22,6 +23,7 @@ from nfvpermit.allocation._spare import EVERYTHING, Wish, lend_spare
 DEFAULT_RELEASE_AFTER = 10
 DEFAULT_HEADROOM = 0.2
 _PLANS_REMEMBERED = 4096
+_TICKS_BEFORE_A_TRIAL = 3
 _LONGEST_HOLD = 64  # times `release_after`
 _UNKNOWN, _ABSENT = -1, -2  # in place of a level
 
@@ -50,6 +52,7 @@ class _Past:
         self.peaks: deque[tuple[float, int]] = deque()  # (rate, tick); the rates fall
         self.lent_until = 0  # the tick up to which it keeps what it got while in trouble
         self.patience = 1
+        self.waited = 0  # ticks for which another VNF has been short
 
 
 class Decider:
@@ -58,12 +61,13 @@ class Decider:
     def __init__(self, policy: Policy, rules: Rules) -> None:
         self.policy = policy
         self.rules = rules
-        self.needs = Needs((), ())
+        self.needs = Needs((), (), ())
         self._tick = 0
         self._pool = Pool(0, 0)
         self._demands: Sequence[Demand] = ()
         self._terms: list[tuple[object, ...]] = []
         self._pasts: dict[str, _Past] = {}
+        self._priorities: list[int] = []
         self._levels: tuple[int, ...] | None = None
         self._known_needs: dict[object, Needs] = {}
         self._known_grants: dict[object, Grants] = {}
@@ -80,34 +84,23 @@ class Decider:
             self._known_grants.clear()
             self._levels = None
         self._demands, self._terms, self._pool = demands, terms, pool
+        self._priorities = [demand.priority for demand in demands]
 
     def decide(self, rates: Sequence[float | None], held: Grants, *, foresight: bool) -> Grants:
         """The grants for the prepared VNFs at these rates."""
         self._tick += 1
+        owed, levels, starts = self._look_up(rates, held)
+        needs = self._needs(levels, owed, starts, foresight)
         steady = self.policy.needs_steadying and not foresight
-        levels, starts = [], []
-        owed_rates: list[float | None] = []
-        wishes: list[_WishFields] = []
-        for demand, past, rate, has in zip(
-            self._demands, self._pasts.values(), rates, held, strict=True
-        ):
-            if rate is None or not demand.running:
-                levels.append(_ABSENT if self._needs_nothing(demand, has) else _UNKNOWN)
-                starts.append(has)
-                wishes.append((NO_LEVEL, NO_LEVEL, NO_LEVEL, None, not demand.running))
-                owed_rates.append(None)
-                continue
-            if demand.sla_gbps is not None and rate > demand.sla_gbps:
-                rate = demand.sla_gbps
-            limits = demand.profile.ladder.rates
-            if rate > limits[-1] and not demand.advice:
-                rate = tolerated(demand.profile, rate, self.rules.tolerance)
-            levels.append(bisect_left(limits, rate))
-            # The policy sees its own last choice, so that what is lent never sways it.
-            starts.append(past.need if has == past.grant else has)
-            wishes.append(self._wish(demand, past, rate, steady))
-            owed_rates.append(rate)
-        needs = self._needs(tuple(levels), owed_rates, tuple(starts), foresight)
+        in_need = max(compress(self._priorities, needs.short), default=0)
+        wishes = [
+            self._wish(demand, past, rate, is_short, in_need, steady)
+            if rate is not None
+            else (NO_LEVEL, NO_LEVEL, NO_LEVEL, None, not demand.running)
+            for demand, past, rate, is_short in zip(
+                self._demands, self._pasts.values(), owed, needs.short, strict=True
+            )
+        ]
         grants = self._lend(tuple(wishes), needs.grants, held)
         for past, need, grant in zip(self._pasts.values(), needs.grants, grants, strict=True):
             past.need, past.grant = need, grant
@@ -127,23 +120,55 @@ class Decider:
             past.lent_until = self._tick + self.rules.release_after * self.rules.live
         return past
 
+    def _look_up(
+        self, rates: Sequence[float | None], held: Grants
+    ) -> tuple[list[float | None], tuple[int, ...], Grants]:
+        """The rate that each VNF is owed, its level, and the grant that the policy starts from."""
+        owed, levels, starts = [], [], []
+        for demand, past, rate, has in zip(
+            self._demands, self._pasts.values(), rates, held, strict=True
+        ):
+            if rate is None or not demand.running:
+                rate = None
+                levels.append(_ABSENT if self._needs_nothing(demand, has) else _UNKNOWN)
+                starts.append(has)
+            else:
+                if demand.sla_gbps is not None and rate > demand.sla_gbps:
+                    rate = demand.sla_gbps
+                limits = demand.profile.ladder.rates
+                if rate > limits[-1] and not demand.advice:
+                    rate = tolerated(demand.profile, rate, self.rules.tolerance)
+                levels.append(bisect_left(limits, rate))
+                # The policy sees its own last choice, so that what is lent never sways it.
+                starts.append(past.need if has == past.grant else has)
+            owed.append(rate)
+        return owed, tuple(levels), tuple(starts)
+
     def _needs_nothing(self, demand: Demand, held: Grant | None) -> bool:
         """A stopped VNF; or one that was never measured, which its lowest row would throttle."""
         waits = self.rules.live and self.policy.follows_traffic
         return not demand.running or (waits and held is None and not demand.min_gbps)
 
-    def _wish(self, demand: Demand, past: _Past, rate: float, steady: bool) -> _WishFields:
-        """The fields of a `Wish` that change from tick to tick."""
+    def _wish(
+        self, demand: Demand, past: _Past, rate: float, is_short: bool, in_need: int, steady: bool
+    ) -> _WishFields:
+        """The changing fields of a `Wish`. `in_need` is the highest priority that is short."""
         rules, tick, advice = self.rules, self._tick, demand.advice
-        limits = (_safe_ladder(demand) or demand.profile.ladder).rates
-        urgent = None
+        ladder = _safe_ladder(demand) or demand.profile.ladder
+        limits, urgent, present = ladder.rates, None, NO_LEVEL
+        top = len(limits) - 1
         if advice:
             urgent = advice.wanted if self.policy.follows_traffic else None
+            past.waited = past.waited + 1 if in_need >= demand.priority and not is_short else 0
+            if past.waited > _TICKS_BEFORE_A_TRIAL:  # another VNF may need several steps at once
+                return NO_LEVEL, NO_LEVEL, NO_LEVEL, urgent, False
+            present = bisect_left(limits, rate, 0, top) if advice.safe else NO_LEVEL
         elif (demand.losing or rate > limits[-1]) and rules.live and self.policy.follows_traffic:
-            urgent = EVERYTHING
-            self._note_trouble(past, demand.losing)
-        top = len(limits) - 1
-        present = bisect_left(limits, rate, 0, top) if advice and advice.safe else NO_LEVEL
+            # A rise that its grant had yet to follow is no reason to hand it every spare way.
+            was_enough = ladder.level_of(demand.held) >= bisect_left(limits, rate, 0, top)
+            if is_short or was_enough or rate > limits[-1]:
+                urgent = EVERYTHING
+                self._note_trouble(past, demand.losing)
         if not (steady and (rules.release_after or rules.headroom)):
             return present, NO_LEVEL, NO_LEVEL, urgent, tick <= past.lent_until
         peaks = past.peaks

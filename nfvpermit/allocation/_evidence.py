@@ -20,7 +20,8 @@ from nfvpermit.allocation._grant import MAX_POOL_WAYS, Grant
 MAX_FINDINGS = 128  # for one VNF; the oldest go first
 SMALLEST_FRAME = 84.0  # bytes on the wire; assumed where a source counts no packets
 _SIZE_CLASSES_AN_OCTAVE = 2
-_MOST_AVERAGED = 4  # so that a capacity follows a slow change
+_USUAL_NOISE, _MOST_NOISE, _NOISE_MEMORY = 0.02, 0.1, 10
+MOST_AVERAGED = 4  # so that a capacity follows a slow change
 
 _Gbps = Annotated[float, Meta(ge=0, le=1e9)]
 _Count = Annotated[int, Meta(ge=0, le=2**62)]
@@ -55,10 +56,14 @@ class Finding(Struct, kw_only=True):
 
 
 class Evidence:
-    """One VNF's findings. `tick` counts the intervals that were looked at."""
+    """One VNF's findings. `tick` counts the intervals that were looked at.
+
+    `noise` is how much one grant's capacity differs from tick to tick, as a fraction.
+    """
 
     def __init__(self, findings: Iterable[Finding] = ()) -> None:
         self._findings = {_key(f.grant, f.frame_bytes): f for f in findings}
+        self.noise = _USUAL_NOISE
         self.tick = max((finding.tick for finding in self._findings.values()), default=0)
 
     @property
@@ -87,33 +92,37 @@ class Evidence:
             if other.capacity_gbps and limit < gbps and other.grant.covers(grant):
                 other.capacity_gbps *= 1 + (gbps / limit - 1) / (1 + min(other.lossy_ticks, 3))
 
-    def add_capacity(self, grant: Grant, frame_bytes: float, offered: float, loss: float) -> None:
+    def add_capacity(
+        self, grant: Grant, frame_bytes: float, offered: float, loss: float
+    ) -> Finding:
         """A tick with loss. The grant is never again believed to serve what was offered in it."""
         finding = self._finding(grant, frame_bytes)
         delivered = offered * (1 - loss)
         finding.lossy_ticks += 1
         before = delivered if finding.capacity_gbps is None else finding.capacity_gbps
-        mean = before + (delivered - before) / min(finding.lossy_ticks, _MOST_AVERAGED)
+        if finding.lossy_ticks > 1 and before > 0:
+            deviation = min(abs(delivered / before - 1), _MOST_NOISE)
+            self.noise += (deviation - self.noise) / _NOISE_MEMORY
+        mean = before + (delivered - before) / min(finding.lossy_ticks, MOST_AVERAGED)
         finding.capacity_gbps = min(mean, (offered + delivered) / 2)
         finding.served_gbps = max(finding.served_gbps, delivered)
         finding.frame_bytes, finding.loss_ratio = frame_bytes, loss
+        return finding
 
     def forget_all(self) -> None:
         """The VNF has become heavier, so what it served before proves nothing."""
         self._findings.clear()
 
-    def forget_limits(self, below: tuple[Grant, float, float] | None = None) -> None:
+    def forget_limits(self) -> None:
         """The VNF has become lighter: it still serves what it served, but no limit holds."""
         for finding in self.findings:
-            if below is None or (
-                finding.grant.covers(below[0]) and finding.limit_at(below[1]) < below[2]
-            ):
-                finding.capacity_gbps, finding.lossy_ticks = None, 0
+            finding.capacity_gbps, finding.lossy_ticks = None, 0
 
-    def lossy_ticks(self, grant: Grant, frame_bytes: float) -> int:
-        """How often this very grant has been measured."""
-        finding = self._findings.get(_key(grant, frame_bytes))
-        return finding.lossy_ticks if finding else 0
+    def lift_limits(self, grant: Grant, frame_bytes: float, gbps: float) -> None:
+        """Drop the limits which deny that a grant serves this rate."""
+        for finding in self.findings:
+            if finding.grant.covers(grant) and finding.limit_at(frame_bytes) < gbps:
+                finding.capacity_gbps, finding.lossy_ticks = None, 0
 
     def _finding(self, grant: Grant, frame_bytes: float) -> Finding:
         key = _key(grant, frame_bytes)

@@ -20,23 +20,25 @@ from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
-from nfvpermit.allocation._evidence import SMALLEST_FRAME, Evidence, Finding
+from nfvpermit.allocation._evidence import SMALLEST_FRAME, Evidence
 from nfvpermit.allocation._grant import Grant, Pool
 from nfvpermit.allocation._plan import Advice, Demand
 from nfvpermit.allocation._profiles import Profile
 from nfvpermit.allocation._reasons import evidence_in_words
-from nfvpermit.allocation._surface import Grid, Surface, surface_of
+from nfvpermit.allocation._surface import ALIKE, Grid, Surface, surface_of
 
 DEFAULT_MAX_LOSS = 0.001
 DEFAULT_LOSS_BUDGET = 0.001
 BUDGET_TICKS = 1000  # trials may spend this many ticks' budget in advance
 LOSS_OF_A_LATE_TICK = 0.05  # what a missed latency target counts as
 _COLD_TICKS = 2
-_SURPRISE = 0.85  # a capacity below this part of what was believed is no mere noise
+_LEAST_SURPRISE = 0.15
+# Each surprise counts 1, and each tick without loss fades the count: two close together decide.
+_SURPRISES_TO_BELIEVE, _SURPRISE_FADES = 1.5, 0.7
 _FIRST_PATIENCE, _MOST_PATIENCE = 60, 4000  # ticks until unconfirmed limits are doubted
-_LONE_LIMIT_TICKS = 200  # until a limit that was measured once is doubted
 _TICKS_TO_LIFT_A_LIMIT = 8
 _TICKS_BETWEEN_UPDATES = 10  # of the profiles, while they are not plainly wrong
+_ANY_RATE = 1e9
 _SAME_SIZE = 1.05
 _BACKGROUND_TICKS = 8
 
@@ -116,8 +118,8 @@ class Learner:
         self._update()
         surface, grid = self._surface, self._setting.grid
         if surface is None:
-            start = grid.above(*share)
-            profile = Profile(self._name, ((1e9, start),))
+            start, least = grid.within(share, share), grid.above(0, 0)
+            profile = Profile(self._name, ((_ANY_RATE, start), (1 / _ANY_RATE, least)))
             return replace(demand, profile=profile, advice=Advice(None, start, "no evidence yet"))
         ladder = surface.safe.ladder
         level = ladder.level_for(rate)
@@ -168,46 +170,52 @@ class Learner:
                 self._spent += max(min(promised, gbps) - gbps * (1 - loss), 0.0)
 
     def _learn_capacity(self, grant: Grant, offered: float, loss: float) -> None:
-        delivered, surface = offered * (1 - loss), self._surface
-        self._ticks_over_limit = 0
-        limit = self.evidence.limit(grant, self._frame_bytes)
-        if surface and delivered < _SURPRISE * _rate_of(surface.proven, grant):
+        evidence, size, delivered = self.evidence, self._frame_bytes, offered * (1 - loss)
+        believed = _rate_of(self._surface.proven, grant) if self._surface else 0.0
+        limit = max(evidence.limit(grant, size), believed)
+        if delivered < believed * self._within_noise():
             self._surprise += 1
-            if self._surprise < 1.5:
+            if self._surprise < _SURPRISES_TO_BELIEVE:
                 return
-            if delivered < _SURPRISE * self.evidence.served(grant, self._frame_bytes):
-                self.evidence.forget_all()
+            if delivered < evidence.served(grant, size) * self._within_noise():
+                evidence.forget_all()
             self._surprise, self._patience = 0.0, _FIRST_PATIENCE
-        elif delivered * _SURPRISE > limit:
-            self.evidence.forget_limits()
+        elif delivered * self._within_noise() > limit:
+            self._note_over_limit(grant, delivered, limit)
+            return
         elif self._is_in_doubt():
             self._patience = min(2 * self._patience, _MOST_PATIENCE)
-        self._confirmed_at = self.evidence.tick
-        self.evidence.add_capacity(grant, self._frame_bytes, offered, loss)
-        is_new = (
-            not _SURPRISE * limit < delivered < limit / _SURPRISE
-            or self.evidence.lossy_ticks(grant, self._frame_bytes) < 3
-        )
-        self._changed(is_wrong=is_new or not surface or offered <= _rate_of(surface.hopeful, grant))
+        self._confirmed_at, self._ticks_over_limit = evidence.tick, 0
+        is_new = evidence.add_capacity(grant, size, offered, loss).lossy_ticks <= 2
+        hoped = _rate_of(self._surface.hopeful, grant) if self._surface else inf
+        self._changed(is_wrong=is_new or offered <= hoped)
 
     def _learn_served(self, grant: Grant, gbps: float, *, is_clean: bool) -> None:
         surface = self._surface
-        self._surprise *= 0.7 if is_clean else 1.0
+        self._surprise *= _SURPRISE_FADES if is_clean else 1.0
         if surface and gbps <= _rate_of(surface.proven, grant):
             return
-        limit = self.evidence.limit(grant, self._frame_bytes)
-        if gbps > limit and is_clean:
-            self._ticks_over_limit += 1
-            if self._ticks_over_limit >= (
-                2 if gbps * _SURPRISE > limit else _TICKS_TO_LIFT_A_LIMIT
-            ):
-                self.evidence.forget_limits(
-                    below=None if gbps * _SURPRISE > limit else (grant, self._frame_bytes, gbps)
-                )
-                self._ticks_over_limit, self._patience = 0, _FIRST_PATIENCE
-                self._confirmed_at = self.evidence.tick
+        if is_clean and gbps > (limit := self.evidence.limit(grant, self._frame_bytes)):
+            self._note_over_limit(grant, gbps, limit)
         self.evidence.add_served(grant, self._frame_bytes, gbps)
         self._changed(is_wrong=not surface or gbps > _rate_of(surface.safe, grant))
+
+    def _note_over_limit(self, grant: Grant, gbps: float, limit: float) -> None:
+        """Far over it twice, and the VNF has become lighter. Just over it, the limit was low."""
+        self._ticks_over_limit += 1
+        if gbps * self._within_noise() > limit and self._ticks_over_limit >= 2:
+            self.evidence.forget_limits()
+        elif self._ticks_over_limit >= _TICKS_TO_LIFT_A_LIMIT:
+            self.evidence.lift_limits(grant, self._frame_bytes, gbps)
+        else:
+            return
+        self._ticks_over_limit, self._patience = 0, _FIRST_PATIENCE
+        self._confirmed_at = self.evidence.tick
+        self._changed(is_wrong=True)
+
+    def _within_noise(self) -> float:
+        """A capacity below this part of another is no mere noise."""
+        return 1 - max(_LEAST_SURPRISE, 4 * self.evidence.noise)
 
     def _changed(self, *, is_wrong: bool) -> None:
         self.changes += 1
@@ -226,11 +234,6 @@ class Learner:
         if not (self._is_wrong or is_old or flags != [may_try, in_doubt]):
             return
 
-        def is_doubted(finding: Finding) -> bool:
-            return in_doubt or (
-                finding.lossy_ticks == 1 and tick - finding.tick > _LONE_LIMIT_TICKS
-            )
-
         grid, table, *_ = self._setting
         self._surface = surface_of(
             self._name,
@@ -239,7 +242,7 @@ class Learner:
             grid,
             self._frame_bytes,
             may_try=may_try,
-            is_doubted=is_doubted,
+            in_doubt=in_doubt,
         )
         self._built, self._is_wrong = (self.changes, tick, may_try, in_doubt), False
         self._words.clear()
@@ -247,7 +250,7 @@ class Learner:
     def _larger_grant(self, surface: Surface, rate: float, reach: Grant) -> Grant | None:
         """The next grant to try for a rate that nothing is known to serve, if any is left."""
         grid, ladder = self._setting.grid, surface.safe.ladder
-        best = grant = ladder.choices[ladder.top][0]
+        best = grant = ladder.choices[ladder.level_for(ladder.rates[-1] * ALIKE)][0]
         while (limit := self.evidence.limit(grant, self._frame_bytes)) < rate:
             factor = min(rate / max(limit, 1e-12), 4.0) ** 1.5
             larger = grid.within(
@@ -264,9 +267,10 @@ class Learner:
 
 
 def starting_share(pool: Pool, vnfs: int) -> Grant:
-    """What a VNF gets before anything is known: an even share, and at most half of the pool."""
-    parts = max(vnfs, 2)
-    return Grant(-(-pool.ways // parts), -(-min(pool.percent, 100 * parts) // parts))
+    """What a VNF gets before anything is known: an even share, or half of the pool if alone."""
+    if vnfs == 1:
+        return Grant(-(-pool.ways // 2), -(-min(pool.percent, 100) // 20) * 10)
+    return Grant(pool.ways // vnfs, pool.percent // vnfs)
 
 
 def _rate_of(profile: Profile, grant: Grant) -> float:

@@ -2,11 +2,12 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from itertools import compress, count
 from typing import NamedTuple
 
 from nfvpermit.allocation._claims import Claim, claim_of, frozen_grant, secure_floors
 from nfvpermit.allocation._grant import Grant, Pool, left_of
-from nfvpermit.allocation._plan import Demand
+from nfvpermit.allocation._plan import Demand, owed_gbps
 from nfvpermit.allocation._policy import Policy
 
 Grants = tuple[Grant | None, ...]
@@ -17,6 +18,7 @@ class Needs(NamedTuple):
 
     grants: Grants
     claims: tuple[Claim | None, ...]
+    short: tuple[bool, ...]  # whether a larger row of its profile would have served it better
 
 
 def meet_needs(
@@ -29,20 +31,18 @@ def meet_needs(
     """
     present = [demand for demand in demands if demand]
     needs = _choose(policy, present, pool, ())
-    short = [
-        c.priority
-        for c, grant in zip(needs.claims, needs.grants, strict=True)
-        if c and not (c.attainable and _is_met(c, grant))
-    ]
-    if yielding := [
-        d.name for d in present if live and frozen_grant(d) and d.priority < max(short, default=0)
-    ]:
+    in_need = max((d.priority for d in compress(present, needs.short)), default=0)
+    if live and (yielding := [d.name for d in present if frozen_grant(d) and d.priority < in_need]):
         other = _choose(policy, present, pool, yielding)
         if _merit(other, needs) > _merit(needs, needs):
             needs = other
-    decided = iter(zip(*needs, strict=True))
-    pairs = [next(decided) if demand else (None, None) for demand in demands]
-    return Needs(tuple(grant for grant, _ in pairs), tuple(claim for _, claim in pairs))
+    places = count()
+    indexes = [next(places) if demand else None for demand in demands]
+    return Needs(
+        tuple(None if index is None else needs.grants[index] for index in indexes),
+        tuple(None if index is None else needs.claims[index] for index in indexes),
+        tuple(index is not None and needs.short[index] for index in indexes),
+    )
 
 
 def _choose(policy: Policy, demands: list[Demand], pool: Pool, yielding: Collection[str]) -> Needs:
@@ -58,7 +58,8 @@ def _choose(policy: Policy, demands: list[Demand], pool: Pool, yielding: Collect
         for demand, reserve, kept in zip(demands, reserves, frozen, strict=True)
     ]
     chosen = iter(policy.choose([claim for claim in claims if claim], rest))
-    return Needs(tuple(kept or next(chosen) for kept in frozen), tuple(claims))
+    grants = tuple(kept or next(chosen) for kept in frozen)
+    return Needs(grants, tuple(claims), tuple(map(_is_short, demands, claims, grants)))
 
 
 def _asking_for_held(demand: Demand) -> Demand:
@@ -66,8 +67,11 @@ def _asking_for_held(demand: Demand) -> Demand:
     return replace(demand, rate_gbps=ladder.rates[max(ladder.level_of(demand.held), 0)])
 
 
-def _is_met(claim: Claim, grant: Grant | None) -> bool:
-    return claim.ladder.level_of(grant) >= claim.level
+def _is_short(demand: Demand, claim: Claim | None, grant: Grant | None) -> bool:
+    ladder, owed = demand.profile.ladder, owed_gbps(demand)
+    if claim is None or owed is None:
+        return False
+    return ladder.level_of(grant) < min(ladder.level_for(owed), ladder.top)
 
 
 def _merit(needs: Needs, first: Needs) -> list[tuple[int, int, int]]:

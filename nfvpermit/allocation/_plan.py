@@ -77,17 +77,6 @@ def guaranteed_gbps(
     return inf if demand.sla_gbps is not None and demand.sla_gbps <= limit else limit
 
 
-def loses_unexplained(demand: Demand, rate_gbps: float, loss_ratio: float, max_loss: float) -> bool:
-    """Whether a VNF lost packets that a larger row of its profile would not have saved.
-
-    A rise that its grant had yet to follow is no reason to hand it every spare way.
-    """
-    ladder = demand.profile.ladder
-    owed = min(rate_gbps, demand.sla_gbps or inf)
-    was_enough = ladder.level_of(demand.held) >= min(ladder.level_for(owed), ladder.top)
-    return was_enough and owed_loss(rate_gbps, loss_ratio, demand.sla_gbps) > max_loss
-
-
 def owed_loss(rate_gbps: float, loss_ratio: float, sla_gbps: float | None) -> float:
     """The part of the owed traffic that was lost. Loss above `sla_gbps` breaks no promise."""
     if sla_gbps is None or rate_gbps <= sla_gbps:

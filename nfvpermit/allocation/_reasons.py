@@ -56,7 +56,11 @@ def evidence_in_words(
             "its CPU, queues and policers"
         )
     failed = [f for f in evidence.findings if f.limit_at(frame_bytes) < gbps]
-    enough = [f for f in evidence.findings if f.served_at(frame_bytes) * SLACK >= gbps]
+    enough = [
+        f
+        for f in evidence.findings
+        if gbps <= min(f.served_at(frame_bytes) * SLACK, f.limit_at(frame_bytes))
+    ]
     nearest = max(failed, key=lambda f: f.limit_at(frame_bytes), default=None)
     least = min(enough, key=lambda f: f.grant, default=None)
     if nearest and least:

@@ -8,22 +8,23 @@ exceeded by either.
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Sequence
-from math import inf
-from operator import mul
+from math import inf, sqrt
 from statistics import fmean
 from typing import NamedTuple
 
-from nfvpermit.allocation._evidence import SMALLEST_FRAME, Evidence, Finding
+from nfvpermit.allocation._evidence import MOST_AVERAGED, SMALLEST_FRAME, Evidence, Finding
 from nfvpermit.allocation._grant import Grant, Pool
 from nfvpermit.allocation._profiles import Profile
 
 SLACK = 1.02  # a rate this close above one that was served counts as served
 ALIKE = 0.97  # a capacity of at least this part of another is as good
+_DEVIATIONS = 2  # how many standard errors apart two capacities must be to differ
+_LONE_LIMIT_TICKS = 200  # hope ignores an older limit that was measured only once
+_TABLE_ERROR = 0.15  # a table this close to every measurement is right
 _MOST_WAYS = 64
 _FINEST_STEP = 10
 # What we hope that capacity grows with: these powers of the ways and of the bandwidth.
 _GAIN_FROM_WAYS, _GAIN_FROM_PERCENT = 0.5, 0.3
-_LOSS_PAST_A_STEP = 0.5  # likewise, for grants more than one step smaller
 
 Point = tuple[float, Grant]  # a rate, and a grant that serves it
 Rates = list[list[float]]  # by ways, then percent
@@ -60,10 +61,12 @@ class Grid(NamedTuple):
 
 
 class Plateau(NamedTuple):
-    """Two measurements which show that a much larger grant serves no more."""
+    """Measurements which show that a much larger grant serves no more than a small one."""
 
     small: Finding
     large: Finding
+    alike: list[Finding]  # all that are within noise of `gbps`
+    gbps: float
 
 
 class Surface(NamedTuple):
@@ -83,46 +86,58 @@ def surface_of(
     frame_bytes: float,
     *,
     may_try: bool,
-    is_doubted: Callable[[Finding], bool] = lambda _: False,
+    in_doubt: bool = False,
 ) -> Surface | None:
-    """None while nothing is known. Without `may_try`, no smaller grant is assumed to serve."""
+    """None while nothing is known.
+
+    Without `may_try`, no smaller grant is assumed to serve. With `in_doubt`, hope ignores limits.
+    """
     findings = list(evidence.findings)
-    seen = _best_points((f.served_at(frame_bytes) * SLACK, f.grant) for f in findings)
-    listed = table_points(table, findings, frame_bytes) if table else []
+    plateau = _plateau(findings, grid, frame_bytes, evidence.noise)
+    ceiling, alike = (plateau.gbps * ALIKE, plateau.alike) if plateau else (inf, [])
+    # On a plateau the measurements differ only by noise, so they count as one.
+    apart = [finding for finding in findings if not any(finding is each for each in alike)]
+    seen = _best_points(
+        [
+            *((f.served_at(frame_bytes) * (1 if f.lossy_ticks else SLACK), f.grant) for f in apart),
+            *((ceiling, finding.grant) for finding in alike),
+        ]
+    )
+    listed, is_table_right = _from_table(table, findings, frame_bytes) if table else ([], False)
     points = _best_points([*seen, *listed])
+    may_try &= in_doubt or not is_table_right
     if not points:
         return None
-    limits = _limits(grid, findings, frame_bytes)
-    proven = _highest(grid, points, _if_covered, _if_covered, min)
-    safe = (
-        _higher(proven, _highest(grid, seen, _in_proportion, _in_proportion, min))
-        if may_try
-        else proven
-    )
-    plateau = _plateau(findings, grid, frame_bytes, max(rate for rate, _ in points))
-    ceiling = plateau.large.limit_at(frame_bytes) * ALIKE if plateau else inf
+    proven = safe = _highest(grid, points, _if_covered, _if_covered, min)
+    limits = firm_limits = _limits(grid, apart, frame_bytes)
+    if may_try:
+        safe = _higher(proven, _highest(grid, seen, _in_proportion, _in_proportion, min))
+        since = evidence.tick - _LONE_LIMIT_TICKS
+        firm = [f for f in apart if not in_doubt and (f.lossy_ticks > 1 or f.tick > since)]
+        firm_limits = _limits(grid, firm, frame_bytes)
     hoped = _higher(safe, _hopes(grid, points, may_try))
-    firm = [finding for finding in findings if not is_doubted(finding)]
     return Surface(
         _profile(name, grid, proven, limits, ceiling),
         _profile(name, grid, safe, limits, ceiling),
-        _profile(
-            name, grid, hoped, _limits(grid, firm, frame_bytes) if may_try else limits, ceiling
-        ),
+        _profile(name, grid, hoped, firm_limits, ceiling),
         plateau,
     )
 
 
-def table_points(table: Profile, findings: Sequence[Finding], frame_bytes: float) -> list[Point]:
-    """A table's rows, lowered by as much as measurements have fallen short of it."""
+def _from_table(
+    table: Profile, findings: Sequence[Finding], frame_bytes: float
+) -> tuple[list[Point], bool]:
+    """Its rows, lowered by the most that a measurement fell short; and whether all bear it out."""
     ladder, to_gbps = table.ladder, frame_bytes / SMALLEST_FRAME if table.by_packets else 1.0
     ratios = [
-        min(finding.limit_at(frame_bytes) / (ladder.rates[level] * to_gbps), 1.0)
+        finding.limit_at(frame_bytes) / (ladder.rates[level] * to_gbps)
         for finding in findings
         if finding.capacity_gbps is not None and (level := ladder.level_of(finding.grant)) >= 0
     ]
-    trust = fmean(ratios) if ratios else 1.0
-    return [(ladder.rates[level] * to_gbps * trust, Grant(*g)) for g, level in ladder.rungs.items()]
+    is_right = bool(ratios) and all(abs(ratio - 1) <= _TABLE_ERROR for ratio in ratios)
+    scale = to_gbps * min([fmean(ratios) if is_right else 1.0, 1.0, *(() if is_right else ratios)])
+    rows = [(ladder.rates[level] * scale, Grant(*grant)) for grant, level in ladder.rungs.items()]
+    return rows, is_right
 
 
 def _hopes(grid: Grid, points: list[Point], may_try: bool) -> Rates:
@@ -131,37 +146,47 @@ def _hopes(grid: Grid, points: list[Point], may_try: bool) -> Rates:
             if amount >= known:
                 return float((amount / known) ** gain) if known else 1.0
             one_step = max(step, known // 4)
-            return float(min((amount + one_step) / known, 1.0) ** _LOSS_PAST_A_STEP) * may_try
+            return min((amount + one_step) / known, 1.0) * may_try
 
         return factor
 
     by_ways, by_percent = hope(_GAIN_FROM_WAYS, 1), hope(_GAIN_FROM_PERCENT, grid.step)
     # With no leave to try, hope only for rates that nothing is known to serve.
-    return _highest(grid, points if may_try else [max(points)], by_ways, by_percent, mul)
+    return _highest(grid, points if may_try else [max(points)], by_ways, by_percent, _both)
 
 
-def _plateau(findings: list[Finding], grid: Grid, frame_bytes: float, top: float) -> Plateau | None:
+def _plateau(
+    findings: list[Finding], grid: Grid, frame_bytes: float, noise: float
+) -> Plateau | None:
     measured = [f for f in findings if f.limit_at(frame_bytes) <= f.served_at(frame_bytes) * 1.1]
-    if not measured:
+    if len(measured) < 2:
         return None
-    large = max(
-        measured, key=lambda f: f.ways / (grid.ways[-1] or 1) + f.percent / (grid.percents[-1] or 1)
-    )
-    capacity = large.limit_at(frame_bytes)
-    if capacity < top * 0.85:
-        return None
+
+    def is_near(finding: Finding, gbps: float, ticks: float) -> bool:
+        """Whether a capacity may be as good as the mean of so many ticks."""
+        error = noise * sqrt(1 / min(finding.lossy_ticks, MOST_AVERAGED) + 1 / ticks)
+        return finding.limit_at(frame_bytes) >= gbps * (ALIKE - _DEVIATIONS * error)
 
     def is_much_less(amount: int, other: int, step: int) -> bool:
         return amount == other == 0 or amount <= min(other * 0.7, other - 2 * step)
 
-    alike = [
-        f
-        for f in measured
-        if f.limit_at(frame_bytes) >= capacity * ALIKE * ALIKE
-        and is_much_less(f.ways, large.ways, 1)
-        and is_much_less(f.percent, large.percent, grid.step)
+    ways, percent = grid.ways[-1] or 1, grid.percents[-1] or 1
+    large = max(measured, key=lambda finding: finding.ways / ways + finding.percent / percent)
+    most = large.limit_at(frame_bytes)
+    if any(
+        f.served_at(frame_bytes) > most * (1 + _DEVIATIONS * 2 * noise) / ALIKE for f in findings
+    ):
+        return None
+    alike = [f for f in measured if is_near(f, most, min(large.lossy_ticks, MOST_AVERAGED))]
+    mean = fmean(finding.limit_at(frame_bytes) for finding in alike)
+    alike = [finding for finding in measured if is_near(finding, mean, len(alike))]
+    small = [
+        finding
+        for finding in alike
+        if is_much_less(finding.ways, large.ways, 1)
+        and is_much_less(finding.percent, large.percent, grid.step)
     ]
-    return Plateau(min(alike, key=lambda f: f.grant), large) if alike else None
+    return Plateau(min(small, key=lambda f: f.grant), large, alike, mean) if small else None
 
 
 def _best_points(points: Iterable[Point]) -> list[Point]:
@@ -171,6 +196,11 @@ def _best_points(points: Iterable[Point]) -> list[Point]:
         if rate > 0 and not any(grant.covers(other) for _, other in best):
             best.append((rate, grant))
     return best
+
+
+def _both(by_ways: float, by_percent: float) -> float:
+    """Gains multiply, but more of one resource is not hoped to make up for less of the other."""
+    return by_ways * by_percent if by_ways >= 1 and by_percent >= 1 else min(by_ways, by_percent)
 
 
 def _if_covered(amount: int, known: int) -> float:

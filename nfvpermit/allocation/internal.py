@@ -29,7 +29,7 @@ from nfvpermit.allocation._learner import (
     starting_share,
 )
 from nfvpermit.allocation._moves import moves
-from nfvpermit.allocation._plan import guaranteed_gbps, loses_unexplained, owed_loss
+from nfvpermit.allocation._plan import guaranteed_gbps, owed_loss
 from nfvpermit.allocation._profiles import GBPS_PER_MPPS, MAX_TABLE_RATE, save_profiles
 from nfvpermit.allocation._replay_plot import plot_replay
 from nfvpermit.allocation._surface import Grid, surface_of
@@ -69,7 +69,6 @@ __all__ = [
     "guaranteed_gbps",
     "keep_to_group_limit",
     "longest_run",
-    "loses_unexplained",
     "moves",
     "owed_loss",
     "placed",

@@ -14,7 +14,7 @@ from nfvpermit.allocation.internal import (
     Decisions,
     Learner,
     keep_to_group_limit,
-    loses_unexplained,
+    owed_loss,
     starting_share,
 )
 from nfvpermit.daemon.config.settings import Settings
@@ -163,12 +163,8 @@ class Planner:
         if vnf.terms.learn:  # its profiles are in Gbps, at the present packet size
             return demand_of(vnf, profile, rate.gbps, held)
         demand = demand_of(vnf, profile, _table_rate(rate, profile), held)
-        loss = 1.0 if rate.latency_missed else rate.loss_ratio
-        if (
-            loss
-            and demand.rate_gbps
-            and loses_unexplained(demand, demand.rate_gbps, loss, vnf.terms.max_loss)
-        ):
+        loss = owed_loss(rate.gbps or 0.0, rate.loss_ratio or 0.0, vnf.terms.sla_gbps)
+        if rate.latency_missed or loss > vnf.terms.max_loss:
             return replace(demand, losing=True)
         return demand
 
