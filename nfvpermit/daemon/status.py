@@ -7,6 +7,8 @@ from typing import Literal
 
 from msgspec import Struct
 
+from nfvpermit.daemon.counters.accuracy import PredictionStatus
+
 
 class VnfStatus(Struct, kw_only=True):
     """What one VNF holds, and why."""
@@ -29,6 +31,7 @@ class VnfStatus(Struct, kw_only=True):
     lost_packets: int | None = None  # since the daemon first saw it
     missed_ticks: int = 0  # those in which `sla_met` was false
     learning: bool = False
+    prediction: PredictionStatus | None = None  # for a VNF that has a model
 
 
 class Holding(Struct, kw_only=True):

@@ -12,6 +12,7 @@ from nfvpermit.daemon.api.counts import is_worth_logging
 from nfvpermit.daemon.config.host_fit import require_fit
 from nfvpermit.daemon.config.loading import Config
 from nfvpermit.daemon.counters.monitor import Monitor
+from nfvpermit.daemon.counters.predictor import Predictor
 from nfvpermit.daemon.ingress import IngressSampler
 from nfvpermit.daemon.learning.step import Learning
 from nfvpermit.daemon.planner import Planner, grants_of, in_force
@@ -59,6 +60,7 @@ class Controller:
         self._listed: list[Roster] = []
         self._members = MemberFinder(site.root)
         self._monitor = Monitor(enforcer.backend if enforcer else None, dry_run=site.dry_run)
+        self.predictor = Predictor(self._monitor)
         self._found: Mapping[str, Members] = {}
         self._in_force: Mapping[str, Grant | None] = {}
         self._survey_by = 0.0
@@ -81,6 +83,9 @@ class Controller:
             self._allocate_and_apply(done)
         with self._step("counters", done):
             done.counters = self._monitor.sample(now, done.roster.vnfs, done.members, done.snapshot)
+        with self._step("predict", done):
+            models = self.config.models
+            done.predictions = self.predictor.check(now, models, done.roster.vnfs, done.rates)
         with self._step("schedule", done):
             done.elements = self.scheduler.tick(now)
             self.reporter.errors["schedule"] += self.scheduler.take_errors()
@@ -128,6 +133,7 @@ class Controller:
         self._follow_providers(config)
         self.config = config
         self._monitor.configure(settings.counters)
+        self.predictor.follow(config.models, self.roster.vnfs)
         self.scheduler.configure(settings.scheduler, config.folder)
         if self._enforcer and self.planner:
             self._enforcer.reserve(settings.pool)

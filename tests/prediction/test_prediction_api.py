@@ -1,6 +1,7 @@
 import asyncio
 import math
 import os
+from types import SimpleNamespace
 
 import msgspec
 import pytest
@@ -20,7 +21,8 @@ MEASURED = dict.fromkeys(COUNTERS) | {"l2crd": 6e7, "l2cwr": 4e7, "wss": 5.0}
 @pytest.fixture
 def ask(stored):
     async def call(op, running, **fields):
-        operation = prediction_operations(lambda: {"stored": stored}, lambda: running)[op]
+        live = SimpleNamespace(measure=lambda *_: True, running=lambda *_: running)
+        operation = prediction_operations(lambda: {"stored": stored}, live)[op]
         result = operation.handler(msgspec.convert(fields, operation.request))
         return await result if asyncio.iscoroutine(result) else result
 
@@ -93,7 +95,7 @@ async def test_a_long_diagnosis_lets_the_loop_run(ask):
         ({"traffic": TRAFFIC | {"flows": -1}}, "traffic.flows"),
         ({"traffic": TRAFFIC | {"mtbr": math.nan}}, "traffic.mtbr"),
         ({"traffic": {"flows": 1, "mtbr": 1}}, "packet_size"),
-        ({"competitors": [{"counters": MEASURED}]}, "competitors[0].counters.ipc"),
+        ({"competitors": [{"counters": {"ipc": -1}}]}, "competitors[0].counters.ipc"),
         ({"competitors": [{"vnf": "ghost"}]}, "competitors[0].vnf"),
         ({"competitors": [{"nf": "stored"}]}, "traffic is missing"),
         ({"competitors": [{"vnf": "resident"}] * (MAX_COMPETITORS + 1)}, "competitors"),

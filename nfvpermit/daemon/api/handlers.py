@@ -8,10 +8,12 @@ from msgspec import Meta, Struct
 from nfvpermit._common.errors import InputError, quoted, suggestion
 from nfvpermit._common.schema import NonNegative
 from nfvpermit.daemon.api.operations import NoFields, Operation, Refusal
-from nfvpermit.daemon.api.predictions import Running, prediction_operations
+from nfvpermit.daemon.api.predictions import prediction_operations
+from nfvpermit.daemon.counters.predictor import packet_size
 from nfvpermit.daemon.planner import Admission
 from nfvpermit.daemon.status import Status
 from nfvpermit.daemon.tick import Controller
+from nfvpermit.prediction.internal import ATTRIBUTES
 
 _Name = Annotated[str, Meta(max_length=1024)]
 
@@ -24,6 +26,9 @@ class ReportRequest(Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
     rate_mpps: NonNegative | None = None
     loss_ratio: Annotated[float, Meta(ge=0, le=1)] | None = None
     latency_missed: bool | None = None
+    flows: NonNegative | None = None
+    packet_size: Annotated[float, Meta(gt=0, le=1e6)] | None = None
+    mtbr: Annotated[float, Meta(ge=0, le=1e9)] | None = None
 
 
 class AdmitRequest(Struct, frozen=True, forbid_unknown_fields=True):
@@ -41,13 +46,22 @@ def operations(
     """Every operation, by its `op`."""
 
     def report(request: ReportRequest) -> ReportRequest:
-        controller.ingress.report(
-            request.vnf,
-            request.rate_gbps,
-            rate_mpps=request.rate_mpps,
-            loss_ratio=request.loss_ratio,
-            latency_missed=request.latency_missed,
-        )
+        traffic = {key: v for key in ATTRIBUTES if (v := getattr(request, key)) is not None}
+        load = (request.rate_gbps, request.rate_mpps, request.loss_ratio, request.latency_missed)
+        if traffic and all(value is None for value in load):
+            controller.predictor.require_vnf(request.vnf)
+        else:
+            controller.ingress.report(
+                request.vnf,
+                request.rate_gbps,
+                rate_mpps=request.rate_mpps,
+                loss_ratio=request.loss_ratio,
+                latency_missed=request.latency_missed,
+            )
+        if size := packet_size(request.rate_gbps, request.rate_mpps):
+            traffic.setdefault("packet_size", size)
+        if traffic:
+            controller.predictor.report(request.vnf, traffic)
         return request
 
     async def admit(request: AdmitRequest) -> Admission:
@@ -60,26 +74,12 @@ def operations(
             raise InputError(f"profile: {quoted(request.profile)} is not known; {remedy}")
         return controller.planner.admit(profiles[request.profile], request.rate_gbps)
 
-    def running() -> dict[str, Running]:
-        latest = {vnf.name: vnf for vnf in controller.status.vnfs} if controller.status else {}
-        return {
-            vnf.name: Running(
-                counters=latest[vnf.name].counters if vnf.name in latest else {},
-                model=vnf.terms.model,
-                traffic=vnf.terms.traffic,
-                rate_mpps=latest[vnf.name].rate_mpps if vnf.name in latest else None,
-                max_drop_percent=vnf.terms.max_drop_percent,
-                cores=len(vnf.selector.cpus) if vnf.selector.cpus else None,
-            )
-            for vnf in controller.roster.vnfs
-        }
-
     return {
         "status": Operation(NoFields, lambda _: controller.status or first_status()),
         "report": Operation(ReportRequest, report, changes=True),
         "admit": Operation(AdmitRequest, admit),
         "reload": Operation(NoFields, lambda _: reload(), changes=True),
-        **prediction_operations(lambda: controller.config.models, running),
+        **prediction_operations(lambda: controller.config.models, controller.predictor),
         **controller.learning.operations(),
         **controller.scheduler.operations(),
     }

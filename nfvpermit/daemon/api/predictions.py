@@ -1,8 +1,10 @@
 """The API's operations on throughput models."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Mapping
-from typing import Annotated, TypeVar
+import time
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping
+from typing import Annotated, Protocol, TypeVar
+from weakref import WeakKeyDictionary
 
 from msgspec import Meta, Struct
 
@@ -17,6 +19,7 @@ from nfvpermit.prediction.internal import (
     Outlook,
     Question,
     Running,
+    Situation,
     arriving,
     diagnosis,
     outlooks,
@@ -24,13 +27,19 @@ from nfvpermit.prediction.internal import (
     removals,
     residents,
     resolve,
+    subjects,
     summaries,
+    wss_windows,
 )
 
 __all__ = ["Colocation", "Running", "prediction_operations"]
 
 T = TypeVar("T")
+MAX_WAIT_S = 4.0  # longer than the bundled model's window, and shorter than a client's timeout
+_WAIT_FOR_BOUND_S = 0.1
+_POLL_S = 0.02
 _PREDICTIONS_PER_TURN = 4
+_Wait = Callable[[], Awaitable[None]]
 
 
 class ColocateRequest(Struct, frozen=True, forbid_unknown_fields=True):
@@ -49,28 +58,96 @@ class Colocation(Struct, frozen=True):
     warnings: list[str]
 
 
+class LiveVnfs(Protocol):
+    """The daemon's VNFs. `windows` are the working-set windows of the models that are asked."""
+
+    def measure(self, names: Collection[str], windows: Collection[float]) -> bool:
+        """Have these VNFs' working sets measured. False until they are."""
+
+    def running(self, windows: Collection[float] = ()) -> Mapping[str, Running]:
+        """Each VNF as it is now."""
+
+
+class _Waiter:
+    """Lets a question wait for the first measurement of its competitors' working sets."""
+
+    def __init__(self, live: LiveVnfs) -> None:
+        self._live = live
+        self._batch_deadlines: WeakKeyDictionary[object, float] = WeakKeyDictionary()
+
+    def wait(self, names: Collection[str], windows: Collection[float]) -> _Wait | None:
+        """Start the measurements. None if there is nothing to wait for."""
+        if self._live.measure(names, windows):
+            return None
+        # For a longer window, wait only until the upper bound is known.
+        longest = MAX_WAIT_S if min(windows) < MAX_WAIT_S else _WAIT_FOR_BOUND_S
+        deadline = time.monotonic() + longest
+        # Only in a batch does a handler start inside a task. Its questions share one deadline.
+        if batch := asyncio.current_task():
+            deadline = self._batch_deadlines.setdefault(batch, deadline)
+        deadline = max(deadline, time.monotonic() + _WAIT_FOR_BOUND_S)
+
+        async def until_measured() -> None:
+            while not self._live.measure(names, windows) and time.monotonic() < deadline:
+                await asyncio.sleep(_POLL_S)
+
+        return until_measured
+
+
 def prediction_operations(
-    models: Callable[[], Mapping[str, Model]], running: Callable[[], Mapping[str, Running]]
+    models: Callable[[], Mapping[str, Model]], live: LiveVnfs
 ) -> dict[str, Operation]:
     """`predict`, `diagnose`, `colocate` and `models`. None of them changes anything."""
+    waiter = _Waiter(live)
 
-    def catalogue_for(question: Question) -> Catalogue:
+    def prepare(question: Question) -> tuple[_Wait | None, Callable[[], Situation]]:
+        """What to wait for, if anything, and how to look the question up after that."""
         # Most questions name no VNF, and need not pay for gathering them.
-        names_vnf = question.vnf or any(each.vnf for each in question.competitors or ())
-        return Catalogue(models(), running() if names_vnf else {})
+        if not question.names_vnf():
+            return None, lambda: resolve(question, Catalogue(models(), {}))
+        model, competitors = subjects(question, Catalogue(models(), live.running()))
+        names = [each.vnf for each in competitors if each.vnf and not each.counters]
+        windows = wss_windows([model])
+        return (
+            waiter.wait(names, windows),
+            lambda: resolve(question, Catalogue(models(), live.running(windows))),
+        )
 
-    def predict(question: Question) -> Prediction:
-        return predict_in(resolve(question, catalogue_for(question)))
+    def predict(question: Question) -> Prediction | Awaitable[Prediction]:
+        wait, look_up = prepare(question)
 
-    async def diagnose(question: Question) -> Diagnosis:
-        situation = resolve(question, catalogue_for(question))
-        now = predict_in(situation)
-        return diagnosis(now, await _gather(removals(situation, now)))
+        async def later(wait: _Wait) -> Prediction:
+            await wait()
+            return predict_in(look_up())
 
-    async def colocate(request: ColocateRequest) -> Colocation:
-        vnfs = running()
+        return later(wait) if wait else predict_in(look_up())
+
+    def diagnose(question: Question) -> Awaitable[Diagnosis]:
+        wait, look_up = prepare(question)
+
+        async def later() -> Diagnosis:
+            if wait:
+                await wait()
+            situation = look_up()
+            now = predict_in(situation)
+            return diagnosis(now, await _gather(removals(situation, now)))
+
+        return later()
+
+    def colocate(request: ColocateRequest) -> Awaitable[Colocation]:
+        vnfs, known = live.running(), models()
         if len(vnfs) > MAX_COMPETITORS:
             raise InputError(f"{len(vnfs)} VNFs are running, and the limit is {MAX_COMPETITORS}")
+        asked = [*(each.nf for each in request.functions), *(vnf.model for vnf in vnfs.values())]
+        windows = wss_windows(known[name] for name in asked if name and name in known)
+        return colocation(request, waiter.wait(vnfs, windows), windows)
+
+    async def colocation(
+        request: ColocateRequest, wait: _Wait | None, windows: Collection[float]
+    ) -> Colocation:
+        if wait:
+            await wait()
+        vnfs = live.running(windows)
         catalogue = Catalogue(models(), vnfs)
         new = [arriving(catalogue, f, f"functions[{i}]") for i, f in enumerate(request.functions)]
         answers = await _gather(outlooks(residents(catalogue) + new))

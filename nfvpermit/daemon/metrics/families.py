@@ -44,14 +44,21 @@ _VNF: tuple[_Row, ...] = (
 _VNF_COUNTERS: tuple[_Row, ...] = (
     ("ipc", "instructions_per_cycle", 1, "IPC, summed over its busy cores."),
     ("irt", "instructions_per_second", 1, "Instructions retired."),
-    ("l2crd", "cache_reads_per_second", 1, "Reads of the shared cache."),
-    ("l2cwr", "cache_writes_per_second", 1, "Writes to the shared cache."),
-    ("memrd", "memory_reads_per_second", 1, "Reads of main memory."),
-    ("memwr", "memory_writes_per_second", 1, "Writes to main memory."),
-    ("wss", "working_set_bytes", _MEGA, "Memory touched lately."),
+    ("l2crd", "cache_reads_per_second", 1, "Reads of the L2 cache."),
+    ("l2cwr", "cache_writes_per_second", 1, "Writes to the L2 cache."),
+    ("memrd", "memory_reads_per_second", 1, "Loads, cache hits included."),
+    ("memwr", "memory_writes_per_second", 1, "Stores, cache hits included."),
+    ("wss", "working_set_bytes", _MEGA, "Memory touched lately, at least."),
+    ("wss_max", "working_set_max_bytes", _MEGA, "The same at most, with huge pages whole."),
     ("llc_occupancy_mbyte", "llc_occupancy_bytes", _MEGA, "Cache in use."),
     ("memory_bandwidth_mbyte_s", "memory_bytes_per_second", _MEGA, "Memory traffic."),
     ("local_bandwidth_mbyte_s", "local_memory_bytes_per_second", _MEGA, "Local memory traffic."),
+)
+_VNF_PREDICTION: tuple[_Row, ...] = (
+    ("throughput_kpps", "predicted_packets_per_second", 1e3, "The most that its model allows."),
+    ("error_ratio", "prediction_error_ratio", 1, "Predicted over delivered throughput, less 1."),
+    ("comparisons", "prediction_comparisons_total", 1, "Predictions that could be checked."),
+    ("stale", "model_stale", 1, "1 if its throughput keeps missing the predicted interval."),
 )
 _DOMAIN: tuple[_Row, ...] = (
     ("ways", "ways", 1, "Cache ways of the L3 domain."),
@@ -142,6 +149,7 @@ def _vnf_families(vnfs: list[VnfStatus]) -> Iterator[_Family]:
     yield _Family("vnf_info", "The VNF's profile; always 1.", ("vnf", "profile"), profiles)
     yield from _fields(_VNF, "vnf", {vnf.name: vnf for vnf in vnfs})
     yield from _fields(_VNF_COUNTERS, "vnf", {vnf.name: vnf.counters for vnf in vnfs})
+    yield from _fields(_VNF_PREDICTION, "vnf", {v.name: v.prediction for v in vnfs if v.prediction})
 
 
 def _domain_families(domains: list[DomainStatus]) -> Iterator[_Family]:

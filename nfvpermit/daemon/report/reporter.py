@@ -10,6 +10,7 @@ from nfvpermit.allocation import Grant
 from nfvpermit.allocation.internal import Decisions, Learner
 from nfvpermit.daemon.config.host_fit import group_shortage
 from nfvpermit.daemon.config.settings import Settings
+from nfvpermit.daemon.counters.accuracy import PredictionStatus, stale_warning
 from nfvpermit.daemon.counters.sampler import Values
 from nfvpermit.daemon.ingress import Rate
 from nfvpermit.daemon.planner import Allocation
@@ -42,6 +43,7 @@ class Results:
     allocation: Allocation | None = None
     outcome: Outcome | None = None
     counters: Mapping[str, Values] = field(default_factory=dict)
+    predictions: Mapping[str, PredictionStatus] = field(default_factory=dict)
     elements: list[ElementStatus] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -91,6 +93,7 @@ class Reporter:
         if results.snapshot:
             status.foreign_groups = foreign_status(results.snapshot, status.domains)
             status.warnings += _host_warnings(results.snapshot, status)
+        status.warnings += [stale_warning(n, p) for n, p in results.predictions.items() if p.stale]
         status.warnings += self._roster_warnings
         self._announcer.compare(status, results.started)
         return status
@@ -156,6 +159,7 @@ def _vnf(vnf: Vnf, results: Results, domains: list[DomainStatus]) -> VnfStatus:
     else:
         status = unplanned_vnf(vnf, rate, 'watched only: backend = "none" partitions nothing', ())
     status.counters = results.counters.get(vnf.name, {})
+    status.prediction = results.predictions.get(vnf.name)
     if learner := results.learners.get(vnf.name):
         status.learning = True
         status.needs_migration &= not learner.has_other_cause
