@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple, Protocol
 
@@ -26,6 +26,7 @@ class CacheControl:
     ways: int
     min_ways: int  # at least 1, even where the host accepts an empty mask
     io_mask: int
+    io_alloc_mask: int = 0  # the part of `io_mask` that AMD's io_alloc gives to devices
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,14 @@ class BandwidthControl:
     minimum: int
     step: int
     unthrottled: int
+    # Each domain's id on the MB line, where that line counts NUMA nodes and not L3 caches.
+    ids: Mapping[int, int] | None = None
+    # The other threads of each CPU's core, where a core runs at the lowest of their limits.
+    siblings: Mapping[int, frozenset[int]] = field(default_factory=dict)
+
+    def id_of(self, domain: int) -> int:
+        """A domain's id on the MB line."""
+        return self.ids.get(domain, domain) if self.ids else domain
 
 
 @dataclass(frozen=True)
@@ -63,14 +72,14 @@ class Setting(NamedTuple):
 
 @dataclass(frozen=True)
 class ForeignGroup:
-    """A control group that another tool made, and that we never change."""
+    """A control or monitoring group that another tool made, and that we never change."""
 
     name: str
     settings: Mapping[int, Setting]
     exclusive: bool  # or pseudo-locked: the kernel lets no other mask touch its ways
     cpus: frozenset[int]
     threads: frozenset[int]
-    has_closid: bool = True  # a pseudo-locked region gives its own back
+    has_closid: bool = True  # a monitoring group has none, nor has a pseudo-locked region
 
 
 class Usage(NamedTuple):
@@ -82,7 +91,7 @@ class Usage(NamedTuple):
 
 
 class Backend(Protocol):
-    """One host's control groups. A group is named by its VNF, or is DEFAULT_GROUP.
+    """One host's control groups. A group has a name without GROUP_PREFIX, or is DEFAULT_GROUP.
 
     Every method raises DriverError, with the kernel's errno and reason, when it is refused.
     """
@@ -97,6 +106,12 @@ class Backend(Protocol):
     def refresh(self) -> bool:
         """Look for a remount or a change of online CPUs, cheaply; say if there was one."""
 
+    def may_have_changed(self) -> bool:
+        """False if it is certain, at almost no cost, that no group changed since the last call.
+
+        Threads that were born or have exited are not counted.
+        """
+
     def claim(self) -> None:
         """Become this host's only manager until `close`, across remounts, or refuse (EBUSY)."""
 
@@ -109,7 +124,13 @@ class Backend(Protocol):
         """Our groups that exist now, those of an earlier run included."""
 
     def foreign_groups(self) -> list[ForeignGroup]:
-        """Other tools' control groups."""
+        """Other tools' control groups, and their monitoring groups in the default group."""
+
+    def monitoring_groups(self, group: str) -> list[ForeignGroup]:
+        """The monitoring groups that other tools have made inside a group."""
+
+    def folder(self, group: str) -> str:
+        """The name of a group's folder in resctrl."""
 
     def create(self, group: str) -> None:
         """Make an empty group. Its mask overlaps the others until it is written."""
@@ -120,8 +141,11 @@ class Backend(Protocol):
     def read(self, group: str) -> dict[int, Setting]:
         """A group's values by domain."""
 
-    def write(self, group: str, settings: Mapping[int, Setting]) -> None:
-        """Set a group's values on these domains alone, then read them back to check."""
+    def write(self, group: str, settings: Mapping[int, Setting]) -> dict[int, Setting]:
+        """Set a group's values on these domains alone, and return all its values as read back.
+
+        The host may have rounded a bandwidth; any other difference is an error.
+        """
 
     def cpus(self, group: str) -> frozenset[int]:
         """The CPUs of a group."""
@@ -139,7 +163,7 @@ class Backend(Protocol):
         """A group's monitoring counters on these domains, or on all; empty without monitoring."""
 
     def default_values(self) -> dict[str, dict[int, int]]:
-        """The default group's L3 and MB values by schemata line (L3CODE too) and domain."""
+        """The default group's L3 and MB values by schemata line (L3CODE too) and its own ids."""
 
     def restore_default(self, values: Mapping[str, Mapping[int, int]]) -> None:
         """Write back those of `default_values` that differ and still exist on the host."""

@@ -1,6 +1,8 @@
 """Which CPUs are online, and which of them share an L3 cache."""
 
-from collections.abc import Collection, Iterator
+import platform
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from nfvpermit_drivers.cpu_lists import parse_cpu_list
@@ -24,6 +26,11 @@ def l3_domains(root: Path = Path("/")) -> Domains:
     return next(topology.groupings(), {0: topology.online})
 
 
+def is_arm() -> bool:
+    """Whether this machine has an Arm CPU."""
+    return platform.machine().startswith(("aarch64", "arm"))
+
+
 class Topology:
     """A host's CPUs as they are now."""
 
@@ -40,13 +47,21 @@ class Topology:
 
     def groupings(self) -> Iterator[Domains]:
         """The CPUs by cache id, by NUMA node (as Arm vendor kernels count) and by socket."""
-        for id_of in (self._cache_id, self._node_id, self._socket_id):
-            members: dict[int | None, set[int]] = {}
-            for cpu in self.online:
-                members.setdefault(id_of(cpu), set()).add(cpu)
-            known = {key: frozenset(cpus) for key, cpus in members.items() if key is not None}
-            if known and None not in members:
-                yield dict(sorted(known.items()))
+        return filter(None, map(self._grouped, (self._cache_id, self._node_id, self._socket_id)))
+
+    def nodes(self) -> Domains:
+        """The CPUs by NUMA node; empty if sysfs does not tell."""
+        return self._grouped(self._node_id)
+
+    def siblings(self) -> dict[int, frozenset[int]]:
+        """The other online threads of its core, for each CPU that has some."""
+        found = {}
+        for cpu in sorted(self.online):
+            with suppress(OSError, ValueError):
+                listed = self._files.read(f"{CPU_FOLDER}/cpu{cpu}/topology/thread_siblings_list")
+                if others := (parse_cpu_list(listed) & self.online) - {cpu}:
+                    found[cpu] = others
+        return found
 
     def domains(self, ids: Collection[int]) -> Domains | None:
         """The CPUs of the domains that resctrl calls `ids`, if sysfs can tell."""
@@ -60,6 +75,14 @@ class Topology:
         size = (folder and read_optional(self._files, f"{folder}/size")) or ""
         kibibytes = size.strip().removesuffix("K")
         return int(kibibytes) * 1024 if kibibytes.isdecimal() else None
+
+    def _grouped(self, id_of: Callable[[int], int | None]) -> Domains:
+        members: dict[int, set[int]] = {}
+        for cpu in self.online:
+            if (key := id_of(cpu)) is None:
+                return {}
+            members.setdefault(key, set()).add(cpu)
+        return {key: frozenset(members[key]) for key in sorted(members)}
 
     def _l3_folder(self, cpu: int) -> str | None:
         folders = (f"{CPU_FOLDER}/cpu{cpu}/cache/index{index}" for index in (3, 2, 4, 1, 0))

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from nfvpermit import HostError
+from nfvpermit.cli._default_config import find_config
 from nfvpermit.cli._options import Json, OptionalConfig, Root, command_app
 from nfvpermit.cli._output import show, show_json
 from nfvpermit.host.cpu.enforcer import reset_elements
@@ -19,13 +20,15 @@ def reset(config: OptionalConfig = None, root: Root = None, as_json: Json = Fals
     """Remove our groups and restore the default group, after any kind of exit.
 
     Chain elements get their CPU shares and cores back too. Only `backend` and `state_dir` are
-    read from the config, so other mistakes in it do no harm; give it if it sets either.
+    read from the config, so other mistakes in it do no harm. Without --config and --root, the
+    config is /etc/nfvpermit/nfvpermit.toml if that exists.
 
     \b
     Example:
       nfvpermit reset --config /etc/nfvpermit/nfvpermit.toml
     """
     site = Site.of(root)
+    config = config or (find_config() if root is None else None)  # that one is the real host's
     settings = load_host_settings(config) if config else HostSettings()
     state_dir = site.state_dir(settings.state_dir, config.absolute().parent if config else Path())
     assert state_dir is not None

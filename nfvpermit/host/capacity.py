@@ -30,6 +30,11 @@ class Capacity:
         return None
 
     @cached_property
+    def online(self) -> frozenset[int]:
+        """The CPUs of all domains."""
+        return frozenset().union(*self.host.domains.values())
+
+    @cached_property
     def _percent_limits(self) -> tuple[int, int]:
         """The smallest percent that can be programmed, and the step."""
         if self.bandwidth and self.bandwidth.unit is BandwidthUnit.PERCENT:
@@ -112,6 +117,12 @@ class Capacity:
                 f"memory bandwidth is not managed: this host counts it in "
                 f"{self.host.bandwidth.unit.value}, not percent; set pool.bandwidth_gbyte_s to "
                 "what one L3 domain can move"
+            )
+        devices = self.host.cache.io_alloc_mask if self.host.cache else 0
+        if exposed := devices & ~self.geometry().floor:
+            notes.append(
+                f"devices fill the ways {exposed:x}, which VNFs may be given; narrow "
+                "info/L3/io_alloc_cbm to a few ways at one edge of the cache, and restart nfvpermit"
             )
         kept = self.geometry().floor.bit_count()
         asked = self.reserved.best_effort_ways

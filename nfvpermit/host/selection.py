@@ -23,12 +23,16 @@ class Selection(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         """Which of the five keys are given; exactly one should be."""
         return [key for key in Selection.__struct_fields__ if getattr(self, key) is not None]
 
-    def selector(self, folder: Path) -> Selector:
-        """The choice in the drivers' terms. Raises ValueError for a bad CPU list."""
+    def selector(self, folder: Path, written_at: float | None = None) -> Selector:
+        """The choice in the drivers' terms. Raises ValueError for a bad CPU list.
+
+        `written_at` is the time of the file that holds these keys.
+        """
         return Selector(
             cpus=None if self.cpus is None else parse_cpu_list(str(self.cpus)),
             pid=self.pid,
             pidfile=None if self.pidfile is None else folder / self.pidfile,
             cgroup=self.cgroup,
             unit=self.unit,
+            written_at=written_at,
         )

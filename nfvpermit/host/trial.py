@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import structlog
+
 from nfvpermit._common.errors import HostError
 from nfvpermit.allocation import Grant, Pool
 from nfvpermit.host.cache.enforcer import CacheEnforcer
@@ -12,6 +14,8 @@ from nfvpermit.host.settings import HostSettings
 from nfvpermit.host.site import REAL_ROOT, Site, take_charge
 from nfvpermit_drivers.processes.threads import Selector
 from nfvpermit_drivers.rdt import Capabilities
+
+log = structlog.get_logger()
 
 
 class Trial:
@@ -44,7 +48,10 @@ class Trial:
             {domain: {self._name: grant} for domain in members.domains} if members else {},
             {self._name: members} if members else {},
         )
-        for failure in [*outcome.errors, *outcome.unmet.values()]:
+        for reason in outcome.slowed.values():
+            log.warning(f"{self._name} may be measured too low: {reason}")
+        unmet = [reason for name, reason in outcome.unmet.items() if name not in outcome.slowed]
+        for failure in [*outcome.errors, *unmet]:
             raise HostError(f"cannot isolate {self._name}: {failure}")
 
     def _members(self) -> Members:

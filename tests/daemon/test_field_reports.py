@@ -149,9 +149,8 @@ def test_a_host_that_cannot_partition_is_refused_and_nothing_is_created(tmp_path
     assert "monitor" in result.err
 
 
-@pytest.mark.parametrize("cpus", [(0, 1, 2, 3, 4), (0, 1, 8, 9, 10)], ids=["one", "two domains"])
-def test_with_too_few_groups_as_many_as_can_be_are_served(tmp_path, cli, cpus):
-    config = "".join(vnf(f"v{n}", cpus=str(cpu), priority=n + 1) for n, cpu in enumerate(cpus))
+def test_with_too_few_groups_as_many_as_can_be_are_served(tmp_path):
+    config = "".join(vnf(f"v{n}", cpus=str(n), priority=n + 1) for n in range(5))
     host = synthetic_host(ways=20, closids=4)
     with Rig(tmp_path, config, host) as rig:
         statuses = rig.tick(**{f"v{n}": 1 for n in range(5)})

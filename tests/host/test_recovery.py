@@ -262,10 +262,10 @@ def test_state_from_before_a_reboot_is_ignored(tmp_path):
         assert snapshot(rig.host) == rig.found
 
 
-def test_damaged_state_and_another_hosts_state_are_refused(tmp_path):
+def test_another_hosts_state_and_a_newer_format_are_refused(tmp_path):
     open_cache_undo(tmp_path, Path("/mock"), "resctrl").update(original={"L3": {"0": 1}})
     with pytest.raises(HostError, match="--root /mock"):
         open_cache_undo(tmp_path, Path("/"), "resctrl")
-    (tmp_path / "state.json").write_text('{"version": 1, "boot')
-    with pytest.raises(InputError, match="delete it"):
+    (tmp_path / "state.json").write_text('{"version": 2}')
+    with pytest.raises(InputError, match="version"):
         open_cache_undo(tmp_path, Path("/"), "resctrl")

@@ -3,6 +3,7 @@
 import errno
 import os
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.file_access import RealFiles
@@ -32,7 +33,7 @@ class PqosBackend(ResctrlBackend):
     def __init__(
         self, classes: Mapping[str, int], remember: Callable[[dict[str, int]], None]
     ) -> None:
-        super().__init__(RealFiles())
+        super().__init__(RealFiles(), Path("/"))
         self._remember = remember
         self._started: Library | None = None
         self._classes = self._surviving(classes)
@@ -147,7 +148,10 @@ class PqosBackend(ResctrlBackend):
         if group.cpus or group.threads or group.name not in map(_class_folder, self._all_classes()):
             return False
         idle = self._idle_values()
-        values = parse_schemata(self._mount.read(f"{group.name}/schemata"), [*idle, *_L2_LINES])
+        try:
+            values = parse_schemata(self._mount.read(f"{group.name}/schemata"), [*idle, *_L2_LINES])
+        except (DriverError, ValueError):
+            return False
         for line in values.keys() & _L2_LINES:
             full = int(self._mount.read(f"info/{line}/cbm_mask"), 16)
             idle[line] = dict.fromkeys(values[line], full)
@@ -158,7 +162,7 @@ class PqosBackend(ResctrlBackend):
             raise DriverError(f"{group} holds no class of service", errno.ENOENT)
         return self._classes.get(group, 0)
 
-    def _folder(self, group: str) -> str:
+    def folder(self, group: str) -> str:
         return _class_folder(self._class_of(group))
 
     def _send_values(self, group: str, values: Values) -> None:

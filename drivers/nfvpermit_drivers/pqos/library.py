@@ -11,7 +11,8 @@ from contextlib import contextmanager
 
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.pqos.installation import LOCK_FILE
-from nfvpermit_drivers.resctrl.mount import Mount, patiently
+from nfvpermit_drivers.resctrl.locks import patiently
+from nfvpermit_drivers.resctrl.mount import Mount
 
 _ERRNO_OF_CODE = {1: errno.EINVAL, 2: errno.EINVAL, 3: errno.EOPNOTSUPP, 7: errno.EBUSY}
 _SIGACTION_BYTES = 256  # more than `struct sigaction` takes on any Linux

@@ -1,13 +1,14 @@
 """Where a cgroup or a systemd unit is, under cgroup v1, v2 or both."""
 
 # These calls run every tick, where pathlib would cost more than they do.
-# ruff: noqa: PTH110, PTH112, PTH119
+# ruff: noqa: PTH110, PTH112, PTH116, PTH119
 
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 _MOUNT = "/sys/fs/cgroup"
+_LINKS_WITHOUT_SUBFOLDERS = 2
 _UNIT_KINDS = (".service", ".scope", ".slice", ".socket", ".mount", ".swap")
 
 
@@ -67,6 +68,8 @@ def with_nested(folders: Iterable[str]) -> Iterator[str]:
 
 def _subfolders(folder: str) -> list[str]:
     try:
+        if os.stat(folder).st_nlink == _LINKS_WITHOUT_SUBFOLDERS:  # cheaper than its many files
+            return []
         with os.scandir(folder) as entries:
             return [entry.path for entry in entries if entry.is_dir(follow_symlinks=False)]
     except OSError:

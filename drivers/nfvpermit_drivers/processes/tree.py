@@ -11,7 +11,8 @@ from nfvpermit_drivers.file_access import read_file
 from nfvpermit_drivers.processes.identity import identify
 
 # Some file systems round a file's time down by this much.
-_PIDFILE_SLACK_S = 2.0
+_FILE_TIME_SLACK_S = 2.0
+_KERNEL_THREAD_FLAG = 0x200000
 
 
 class Process(NamedTuple):
@@ -40,6 +41,24 @@ class ProcessTable:
         if not fields or (fields[0] in "ZX" and int(fields[17]) <= 1):
             return None
         return Process(pid, int(fields[19]))
+
+    def outline(self, pid: int) -> tuple[object, ...]:
+        """A value that changes when a process exits, loses a thread or gets another parent."""
+        fields = self._stat(pid)
+        return (fields[0] in "ZX", fields[1], fields[17], fields[19]) if fields else ()
+
+    def ancestors(self) -> set[int]:
+        """The processes that this one descends from."""
+        found: set[int] = set()
+        pid = os.getpid()
+        while (pid := self._parent(pid)) and pid not in found:
+            found.add(pid)
+        return found
+
+    def is_kernel_thread(self, pid: int) -> bool:
+        """Whether a process is one of the kernel's own."""
+        fields = self._stat(pid)
+        return bool(fields and int(fields[6]) & _KERNEL_THREAD_FLAG)
 
     def threads(self, pid: int) -> list[int]:
         """The threads of one process."""
@@ -100,19 +119,18 @@ class Pidfile:
 
     def process(self) -> Process | None:
         """The process that the file names, if it was already running when the file was written."""
-        entry = self._read()
+        entry = self.entry()
         process = self._table.find(entry[0]) if entry else None
         if entry is None or process is None:
             return None
         if self._trusted and self._trusted[0] == entry:  # whatever the wall clock has done since
             return process if process == self._trusted[1] else None
-        identity = identify(process.pid)
-        if identity is None or identity.started > entry[1] + _PIDFILE_SLACK_S:
+        if not was_running(process.pid, entry[1]):
             return None
         self._trusted = entry, process
         return process
 
-    def _read(self) -> tuple[int, float] | None:
+    def entry(self) -> tuple[int, float] | None:
         """The id in the file and the time it was written. A pipe in its place must not block."""
         try:
             descriptor = os.open(self._path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
@@ -123,6 +141,12 @@ class Pidfile:
                 os.close(descriptor)
         except (OSError, ValueError, IndexError):
             return None
+
+
+def was_running(pid: int, file_time: float) -> bool:
+    """Whether the process that has this id now already ran when a file was written."""
+    identity = identify(pid)
+    return identity is not None and identity.started <= file_time + _FILE_TIME_SLACK_S
 
 
 def read_ids(path: str) -> list[int] | None:

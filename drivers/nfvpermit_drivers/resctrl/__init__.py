@@ -15,5 +15,5 @@ def open_resctrl(root: Path = Path("/")) -> Backend:
     """The host under `root`, or a DriverError with the remedy. Opening changes nothing."""
     mount = Mount(RealFiles(root))
     if plain.is_plain(mount.shown("")):
-        return ResctrlBackend(plain.PlainFiles(root, mount.place), notes=(plain.NOTE,))
-    return ResctrlBackend(mount.files)
+        return ResctrlBackend(plain.PlainFiles(root, mount.place), root, notes=(plain.NOTE,))
+    return ResctrlBackend(mount.files, root)

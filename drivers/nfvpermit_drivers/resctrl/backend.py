@@ -1,11 +1,10 @@
 """The resctrl backend: our groups, their values, CPUs and threads."""
 
 import errno
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import lru_cache
-from typing import TypeVar
+from pathlib import Path
 
 from nfvpermit_drivers.cpu_lists import format_cpu_list, format_cpu_mask, parse_cpu_list
 from nfvpermit_drivers.errors import DriverError
@@ -20,6 +19,7 @@ from nfvpermit_drivers.rdt import (
     Setting,
     Usage,
 )
+from nfvpermit_drivers.resctrl import foreign, locks
 from nfvpermit_drivers.resctrl.discovery import (
     bandwidths_of_groups,
     discover,
@@ -35,31 +35,29 @@ from nfvpermit_drivers.resctrl.schemata import (
     format_schemata,
     settings_of,
 )
+from nfvpermit_drivers.resctrl.watch import Watch
 from nfvpermit_drivers.topology import ONLINE_FILE
 
-# The folder above the mount point: it is one for the whole host, its lock ends with its holder,
-# and holding it neither keeps resctrl from being unmounted nor is lost when that happens.
-CLAIM_FOLDER = "/sys/fs"
+# It rises with each hotplug, so it also tells of a CPU that has left and returned.
+_DEVICE_EVENTS_FILE = "/sys/kernel/uevent_seqnum"
 _PAGE_SIZE = 4096  # the longest command that the kernel takes
 _DOMAINS_A_WRITE = 64
-_TEXTS_REMEMBERED = 256
-
-T = TypeVar("T")
+_MPAM_ROUNDING = 2  # percent; MPAM keeps a binary fraction, so 10 may read back as 9
 
 
 class ResctrlBackend:
-    """`rdt.Backend` on a host's resctrl files, real or mock."""
+    """`rdt.Backend` on a host's resctrl files. They have no `root` if they are only in memory."""
 
-    def __init__(self, files: Files, notes: tuple[str, ...] = ()) -> None:
+    def __init__(self, files: Files, root: Path | None = None, notes: tuple[str, ...] = ()) -> None:
+        self._root = root
+        self._watch: Watch | None = None
+        self._device_events: str | None = None
         self._notes = notes
         self._files = files
         self._mount = Mount(files)
         self._release_claim: Callable[[], None] | None = None
         self._amd_maximum = 0
         self._is_settling = False
-        # Most ticks read the same text as the one before.
-        self._parse_settings = lru_cache(_TEXTS_REMEMBERED)(self._settings_in)
-        self._parse_cpus = lru_cache(_TEXTS_REMEMBERED)(parse_cpu_list)
         self._discover()
 
     @property
@@ -76,20 +74,26 @@ class ResctrlBackend:
         self._is_settling = is_new or self._capabilities != before
         return self._is_settling
 
+    def may_have_changed(self) -> bool:
+        if self._root is None:
+            return True
+        self._watch = self._watch or Watch()
+        before, self._device_events = self._device_events, self._read_device_events()
+        if not (self._watch.saw_change() or before != self._device_events):
+            return False
+        self._watch.follow(map(self._mount.shown, self._every_folder()))
+        return True
+
     def claim(self) -> None:
         if self._release_claim:
             return
-        shown = self._files.shown(CLAIM_FOLDER)
+        if self._root:
+            self._release_claim = locks.claim_host(self._root)
+            return
         try:
-            self._release_claim = self._files.lock(CLAIM_FOLDER)
+            self._release_claim = self._files.lock(locks.CLAIM_FILE)
         except BlockingIOError:
-            raise DriverError(
-                f"another nfvpermit is already managing this host (it holds the lock on {shown}); "
-                "stop it first, as with systemctl stop nfvpermit",
-                errno.EBUSY,
-            ) from None
-        except OSError as error:
-            raise DriverError(f"cannot lock {shown}: {error.strerror}", error.errno) from None
+            raise locks.already_claimed(locks.CLAIM_FILE) from None
 
     def locked(
         self, *, shared: bool = False, patience_s: float = LOCK_PATIENCE_S
@@ -103,23 +107,39 @@ class ResctrlBackend:
     def foreign_groups(self) -> list[ForeignGroup]:
         return self._describe(name for name in self._mount.control_groups() if not _is_ours(name))
 
+    def monitoring_groups(self, group: str) -> list[ForeignGroup]:
+        return foreign.monitoring_groups(self._mount, self._prefix(group))
+
+    def folder(self, group: str) -> str:
+        if not group or "/" in group or "\n" in group or "\0" in group:
+            raise DriverError(f"{group!r} cannot name a resctrl group", errno.EINVAL)
+        return GROUP_PREFIX + group
+
     def create(self, group: str) -> None:
         with self.locked():
-            self._mount.mkdir(self._folder(group))
+            self._mount.mkdir(self.folder(group))
             self._learn_maximum()
 
     def remove(self, group: str) -> None:
         with self.locked():
-            self._mount.rmdir(self._folder(group))
+            self._mount.rmdir(self.folder(group))
 
     def read(self, group: str) -> dict[int, Setting]:
-        return self._read_settings(self._prefix(group) + "schemata")
+        return settings_of(self._values(group), self._bandwidth_ids)
 
-    def write(self, group: str, settings: Mapping[int, Setting]) -> None:
-        self._write_checked(group, self._lines_of(settings), self._send_values)
+    def write(self, group: str, settings: Mapping[int, Setting]) -> dict[int, Setting]:
+        known = self._capabilities.domains
+        # The kernel refuses this too, but gives "ok" as its reason.
+        if unknown := settings.keys() - known.keys():
+            raise DriverError(
+                f"this host has no domain {min(unknown)}; its ids are {format_cpu_list(known)}",
+                errno.EINVAL,
+            )
+        found = self._write_checked(group, self._lines_of(settings), self._send_values)
+        return settings_of(found, self._bandwidth_ids)
 
     def cpus(self, group: str) -> frozenset[int]:
-        return self._read_cpus(self._prefix(group))
+        return parse_cpu_list(self._mount.read(self._prefix(group) + "cpus_list"))
 
     def set_cpus(self, group: str, cpus: Iterable[int]) -> None:
         wanted = frozenset(cpus)
@@ -130,7 +150,7 @@ class ResctrlBackend:
                 raise self._mismatch(group, "cpus_list", *listed)
 
     def threads(self, group: str) -> frozenset[int]:
-        return self._read_threads(self._prefix(group))
+        return frozenset(map(int, self._mount.read(self._prefix(group) + "tasks").split()))
 
     def add_threads(self, group: str, threads: Iterable[int]) -> None:
         for thread in sorted(threads):
@@ -156,6 +176,9 @@ class ResctrlBackend:
             self._write_checked(DEFAULT_GROUP, changed, self._write_schemata)
 
     def close(self) -> None:
+        if self._watch:
+            self._watch.close()
+            self._watch = None
         if self._release_claim:
             self._release_claim()
             self._release_claim = None
@@ -176,6 +199,20 @@ class ResctrlBackend:
         except OSError:
             return None
 
+    def _read_device_events(self) -> str | None:
+        try:
+            return self._files.read(_DEVICE_EVENTS_FILE)
+        except OSError:
+            return None
+
+    def _every_folder(self) -> Iterator[str]:
+        """Each parent comes before it is listed, so that no new group escapes the watch."""
+        yield ""
+        for name in self._mount.folders(""):
+            yield name
+            if name == foreign.MONITORING_FOLDER:
+                yield from (f"{name}/{inner}" for inner in self._mount.folders(name))
+
     def _learn_maximum(self) -> None:
         """No file states AMD's largest bandwidth value, but a new group shows it."""
         bandwidth = self._capabilities.bandwidth
@@ -185,41 +222,20 @@ class ResctrlBackend:
             exact = replace(bandwidth, unthrottled=self._amd_maximum)
             self._capabilities = replace(self._capabilities, bandwidth=exact)
 
-    def _folder(self, group: str) -> str:
-        if not group or "/" in group or "\n" in group or "\0" in group:
-            raise DriverError(f"{group!r} cannot name a resctrl group", errno.EINVAL)
-        return GROUP_PREFIX + group
-
     def _prefix(self, group: str) -> str:
-        return "" if group == DEFAULT_GROUP else self._folder(group) + "/"
+        return "" if group == DEFAULT_GROUP else self.folder(group) + "/"
 
     def _describe(self, folders: Iterable[str]) -> list[ForeignGroup]:
-        found = []
-        for folder in folders:
-            prefix = folder + "/"
-            settings = _unless_gone(self._read_settings, prefix + "schemata")
-            if settings is None:  # its owner may remove it at any moment
-                continue
-            mode = (_unless_gone(self._mount.read, prefix + "mode") or "").strip()
-            cpus = _unless_gone(self._read_cpus, prefix) or frozenset()
-            threads = _unless_gone(self._read_threads, prefix) or frozenset()
-            if mode == "pseudo-locked":  # it lists the CPUs that share its cache, but holds none
-                found.append(ForeignGroup(folder, settings, True, frozenset(), threads, False))
-            else:
-                found.append(ForeignGroup(folder, settings, mode == "exclusive", cpus, threads))
-        return found
+        """These control groups, and the default group's monitoring groups."""
+        found = (
+            foreign.control_group(self._mount, folder, self._bandwidth_ids) for folder in folders
+        )
+        return [*filter(None, found), *self.monitoring_groups(DEFAULT_GROUP)]
 
-    def _settings_in(self, path: str, text: str) -> dict[int, Setting]:
-        return settings_of(parse_group(self._mount, path, text))
-
-    def _read_settings(self, path: str) -> dict[int, Setting]:
-        return dict(self._parse_settings(path, self._mount.read(path)))
-
-    def _read_cpus(self, prefix: str) -> frozenset[int]:
-        return self._parse_cpus(self._mount.read(prefix + "cpus_list"))
-
-    def _read_threads(self, prefix: str) -> frozenset[int]:
-        return frozenset(map(int, self._mount.read(prefix + "tasks").split()))
+    @property
+    def _bandwidth_ids(self) -> Mapping[int, int] | None:
+        bandwidth = self._capabilities.bandwidth
+        return bandwidth.ids if bandwidth else {}
 
     def _values(self, group: str) -> Values:
         path = self._prefix(group) + "schemata"
@@ -227,37 +243,39 @@ class ResctrlBackend:
 
     def _lines_of(self, settings: Mapping[int, Setting]) -> Values:
         masks = {d: s.mask for d, s in settings.items() if s.mask is not None}
-        bandwidths = {d: s.bandwidth for d, s in settings.items() if s.bandwidth is not None}
+        control = self._capabilities.bandwidth
+        bandwidths = {
+            control.id_of(domain) if control else domain: setting.bandwidth
+            for domain, setting in settings.items()
+            if setting.bandwidth is not None
+        }
         lines = {**dict.fromkeys(self._cache_lines, masks), BANDWIDTH_LINE: bandwidths}
         return {line: by_domain for line, by_domain in lines.items() if by_domain}
 
     def _write_checked(
         self, group: str, lines: Values, send: Callable[[str, Values], None]
-    ) -> None:
+    ) -> Values:
         wanted = {line: by_domain for line, by_domain in lines.items() if by_domain}
         if not wanted:
-            return
-        known = self._capabilities.domains
-        # The kernel refuses this too, but gives "ok" as its reason.
-        if unknown := {domain for line in wanted.values() for domain in line} - known.keys():
-            raise DriverError(
-                f"this host has no domain {min(unknown)}; its ids are {format_cpu_list(known)}",
-                errno.EINVAL,
-            )
+            return self._values(group)
         with self.locked():
             send(group, wanted)
-            self._read_back(group, wanted)
-
-    def _read_back(self, group: str, wanted: Values) -> None:
-        found = self._values(group)
-        bandwidth = self._capabilities.bandwidth
+            found = self._values(group)
         for line, by_domain in wanted.items():
-            rounding = bandwidth.step if bandwidth and line == BANDWIDTH_LINE else 1
             now = found.get(line, {})
-            for domain, value in by_domain.items():
-                if not 0 <= now.get(domain, -1) - value < rounding:
-                    texts = (format_schemata({line: values}).strip() for values in (now, by_domain))
-                    raise self._mismatch(group, "schemata", *texts)
+            if not all(
+                d in now and self._is_applied(line, v, now[d]) for d, v in by_domain.items()
+            ):
+                texts = (format_schemata({line: values}).strip() for values in (now, by_domain))
+                raise self._mismatch(group, "schemata", *texts)
+        return found
+
+    def _is_applied(self, line: str, asked: int, found: int) -> bool:
+        """Whether a value that was read back is the one asked for, as the host rounds it."""
+        control = self._capabilities.bandwidth
+        if line == BANDWIDTH_LINE and control and control.unit is BandwidthUnit.PERCENT:
+            return abs(found - asked) <= max(control.step - 1, _MPAM_ROUNDING)
+        return found == asked
 
     def _mismatch(self, group: str, name: str, found: str, wanted: str) -> DriverError:
         return DriverError(
@@ -286,15 +304,6 @@ class ResctrlBackend:
 
     def _send_thread(self, group: str, thread: int) -> None:
         self._mount.write(self._prefix(group) + "tasks", f"{thread}\n")
-
-
-def _unless_gone(read: Callable[[str], T], path: str) -> T | None:
-    try:
-        return read(path)
-    except DriverError as error:
-        if error.errno not in (errno.ENOENT, errno.ENODEV):
-            raise
-        return None
 
 
 def _is_ours(folder: str) -> bool:

@@ -2,20 +2,25 @@
 
 import errno
 import re
-import time
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TypeVar
 
 from nfvpermit_drivers.errors import DriverError, NotMounted
 from nfvpermit_drivers.file_access import Files
 from nfvpermit_drivers.rdt import LOCK_PATIENCE_S
-
-T = TypeVar("T")
+from nfvpermit_drivers.resctrl.locks import patiently
+from nfvpermit_drivers.topology import is_arm
 
 USUAL_PLACE = "/sys/fs/resctrl"
-_LOCK_RETRY_S = 0.005
 _NOT_GROUPS = ("info", "mon_data", "mon_groups")
+_NEEDS_ON_X86 = (
+    "it needs a CPU with RDT (a virtual machine seldom has it) and a kernel built with "
+    "CONFIG_X86_CPU_RESCTRL"
+)
+_NEEDS_ON_ARM = (
+    "it needs a CPU, firmware and kernel with MPAM (a BlueField-2 has none, and takes "
+    'backend = "none")'
+)
 
 # For any other errno, last_cmd_status holds some earlier command's complaint.
 _EXPLAINED_BY_KERNEL = (errno.EINVAL, errno.ENOSPC, errno.EBUSY, errno.ESRCH, errno.EPERM)
@@ -46,10 +51,9 @@ class Mount:
             names = self.files.listdir(self.place)
         except (FileNotFoundError, NotADirectoryError):
             raise DriverError(
-                f"{shown} does not exist, so this host has no resctrl: it needs a CPU with RDT or "
-                "MPAM (a virtual machine seldom has either) and a kernel built with "
-                "CONFIG_X86_CPU_RESCTRL; to try nfvpermit without them, add --dry-run (for check, "
-                "--host xeon-11way)",
+                f"{shown} does not exist, so this host has no resctrl: "
+                f"{_NEEDS_ON_ARM if is_arm() else _NEEDS_ON_X86}; to try nfvpermit without them, "
+                "add --dry-run (for check, --host xeon-11way)",
                 errno.ENOENT,
             ) from None
         except OSError as error:
@@ -195,21 +199,6 @@ class Mount:
         if error.errno in _REMEDIES:
             message += f"; {_REMEDIES[error.errno]}"
         return DriverError(message, error.errno)
-
-
-def patiently(take_lock: Callable[[], T], shown: str, patience_s: float = LOCK_PATIENCE_S) -> T:
-    """Try for a lock for so long, and no longer."""
-    deadline = time.monotonic() + patience_s
-    while True:
-        with suppress(BlockingIOError):
-            return take_lock()
-        if time.monotonic() >= deadline:
-            raise DriverError(
-                f"another program has held the lock on {shown} for over "
-                f"{patience_s * 1000:.0f} ms; lslocks shows which",
-                errno.EAGAIN,
-            )
-        time.sleep(_LOCK_RETRY_S)
 
 
 def _find_in_mount_table(files: Files) -> tuple[str, str]:

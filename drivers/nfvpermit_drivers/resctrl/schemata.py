@@ -39,8 +39,13 @@ def format_schemata(values: Mapping[str, Mapping[int, int]]) -> str:
     return "".join(lines)
 
 
-def settings_of(values: Values) -> dict[int, Setting]:
-    """A group's values by domain, with its code and data masks as one."""
+def settings_of(
+    values: Values, bandwidth_ids: Mapping[int, int] | None = None
+) -> dict[int, Setting]:
+    """A group's values by domain, with its code and data masks as one.
+
+    `bandwidth_ids` has each domain's id on the MB line, where the two differ.
+    """
     masks: dict[int, int] = {}
     uneven = set()
     for name in L3_LINES:
@@ -49,6 +54,8 @@ def settings_of(values: Values) -> dict[int, Setting]:
                 masks[domain] |= mask
                 uneven.add(domain)
     bandwidths = values.get(BANDWIDTH_LINE, {})
+    if bandwidth_ids is not None:
+        bandwidths = {d: bandwidths[i] for d, i in bandwidth_ids.items() if i in bandwidths}
     return {
         domain: Setting(masks.get(domain), bandwidths.get(domain), domain in uneven)
         for domain in sorted(masks.keys() | bandwidths.keys())

@@ -2,24 +2,33 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from nfvpermit._common.errors import HostError, InputError
 from nfvpermit.daemon import ingress, scheduler
-from nfvpermit.daemon.config.host_fit import group_shortage, require_fit
+from nfvpermit.daemon.config.host_fit import require_fit, too_few_groups
 from nfvpermit.daemon.config.loading import Config, load_config
+from nfvpermit.host.cache import state as cache_state
+from nfvpermit.host.cache.membership import available_tasks
+from nfvpermit.host.cache.siblings import shared_cores
+from nfvpermit.host.cache.snapshot import Snapshot
 from nfvpermit.host.capacity import Capacity
-from nfvpermit.host.members import MemberFinder
+from nfvpermit.host.cpu import state as cpu_state
+from nfvpermit.host.members import NOT_RUNNING, MemberFinder, Members
 from nfvpermit.host.settings import HostSettings, load_host_settings
 from nfvpermit.host.site import Site, open_direct
+from nfvpermit.host.undo import DamagedRecord, Record, read_record
 from nfvpermit_drivers.cpu_lists import format_cpu_list
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.pqos import pqos_problems, pqos_versions
 from nfvpermit_drivers.processes.identity import identify
-from nfvpermit_drivers.rdt import Capabilities, ForeignGroup
+from nfvpermit_drivers.rdt import Backend
+
+_LOCK_PATIENCE_S = 0.5  # longer than a running daemon holds it
+_NEEDS_STATE = "so no L3 domain can be changed for the first time; mend that, or choose another"
 
 
 @dataclass
@@ -47,81 +56,100 @@ def examine(path: Path, site: Site) -> Findings:
         if versions := pqos_versions():
             found.facts.append(f"Backend pqos: {versions}.")
         found.problems.extend(pqos_problems())
-    host = None if settings.backend == "none" else _examine_host(settings, config, site, found)
-    if config is not None:
-        found.facts.append(f"{path}: {len(config.vnfs)} VNFs, policy {config.settings.policy}.")
-        found.notes.extend(_slas_past_the_table(config))
-        _examine_state_dir(config, site, found)
-        if not site.dry_run:  # a host file says nothing of interfaces and processes
-            _examine_workloads(config, site, host, found)
+    host = None if settings.backend == "none" else _examine_host(settings, site, found)
+    if config is None:
+        return found
+    found.facts.append(f"{path}: {len(config.vnfs)} VNFs, policy {config.settings.policy}.")
+    # A host file says nothing of interfaces and processes.
+    vnfs = [vnf for vnf in config.vnfs if vnf.selector.cpus or not site.dry_run]
+    finder = MemberFinder(site.root)
+    finder.configure({vnf.name: vnf.selector for vnf in vnfs})
+    members = finder.find(host.capacity.host.domains if host else {})
+    if host:
+        _examine_fit(config, host, members, found)
+    if settings.backend != "none":
+        _examine_profiles(config, found)
+    _examine_state_dir(config, site, found)
+    if not site.dry_run:
+        _examine_workloads(config, site, members, found)
     return found
 
 
-def _examine_host(
-    settings: HostSettings, config: Config | None, site: Site, found: Findings
-) -> Capabilities | None:
+def _examine_host(settings: HostSettings, site: Site, found: Findings) -> Snapshot | None:
     try:
         with closing(open_direct(site)) as backend:
             host, foreign, ours = backend.capabilities, backend.foreign_groups(), backend.groups()
+            _try_the_lock(backend, found)
     except DriverError as error:
         found.problems.append(str(error))
         return None
     if settings.backend == "pqos":
+        # libpqos leaves a folder for every class, and those in use may be a running daemon's.
+        foreign = [group for group in foreign if not re.fullmatch(r"COS\d+", group.name)]
         found.problems.extend(
             f'libpqos cannot start beside the group {group.name}; remove it, or use "resctrl"'
             for group in foreign
-            if not re.fullmatch(r"COS\d+", group.name)
+            if group.has_closid
         )
-        # libpqos leaves a folder for every class, and those in use may be a running daemon's.
-        foreign = []
-    capacity = Capacity(host, settings.pool)
-    limit = host.groups_left(foreign)
-    found.facts.append(_summary(capacity, limit))
+    snapshot = Snapshot(Capacity(host, settings.pool), tuple(foreign))
+    found.facts.append(_summary(snapshot.capacity, snapshot.group_limit))
     if ours:
         found.facts.append(
             f"It has groups for {', '.join(ours)}. Unless a daemon is running, the next one adopts "
             "them, or reset removes them."
         )
-    found.notes.extend(capacity.notes)
+    found.notes.extend(snapshot.capacity.notes)
     found.notes.extend(
-        f"another tool's group, {group.name}, is left as it is, and may share ways with VNFs"
+        f"another tool's group, {group.name}, is left as it is"
+        + (", and may share ways with VNFs" if group.settings and not group.exclusive else "")
         for group in foreign
     )
-    if config is not None:
-        _examine_fit(config, capacity, foreign, found)
-        if shortage := group_shortage(len(config.vnfs), limit, host.group_limit - limit):
-            found.problems.append(shortage)
-    return host
+    return snapshot
+
+
+def _try_the_lock(backend: Backend, found: Findings) -> None:
+    """A shared lock would pass beside a reader, who keeps the daemon from writing all the same."""
+    try:
+        with backend.locked(patience_s=_LOCK_PATIENCE_S):
+            pass
+    except DriverError as error:
+        found.notes.append(f"{error}; no grant can be written while it does")
 
 
 def _examine_fit(
-    config: Config, capacity: Capacity, foreign: list[ForeignGroup], found: Findings
+    config: Config, host: Snapshot, members: Mapping[str, Members], found: Findings
 ) -> None:
+    capacity = host.capacity
     try:
         require_fit(config, capacity)
     except InputError as error:
         found.mistakes.extend(error.problems)
     except HostError as error:
         found.problems.append(str(error).partition("\n")[0])
-    found.problems.extend(
-        f"{vnf.name}: another tool's group, {group.name}, holds CPU {format_cpu_list(held)}; "
-        "take it out of that group, or give the VNF other CPUs"
+    for name, mine in members.items():
+        if problem := available_tasks(mine, host)[1]:
+            found.problems.append(f"{name}: {problem}; take it out of that group, or remove that")
+    found.notes.extend(shared_cores(capacity, members))
+    # A VNF that is not running yet may start in any domain, and so in all of them.
+    runs_in = [
+        (vnf.name in members and members[vnf.name].domains) or tuple(capacity.host.domains)
         for vnf in config.vnfs
-        for group in foreign
-        if (held := group.cpus & (vnf.selector.cpus or frozenset()))
-    )
+    ]
+    limit = host.group_limit
+    if shortage := too_few_groups(runs_in, limit, capacity.host.group_limit - limit):
+        found.problems.append(shortage)
+    elif len(runs_in) > limit:
+        found.facts.append("VNFs of different L3 domains will share groups, and lose nothing.")
 
 
 def _examine_workloads(
-    config: Config, site: Site, host: Capabilities | None, found: Findings
+    config: Config, site: Site, members: Mapping[str, Members], found: Findings
 ) -> None:
-    finder = MemberFinder(site.root)
-    finder.configure({vnf.name: vnf.selector for vnf in config.vnfs})
-    members = finder.find(host.domains if host else {})
     for vnf in config.settings.vnf:
         key, mine = vnf.chosen_keys()[0], members[vnf.name]
         if mine.problem and key != "cpus":
-            found.problems.append(f"{vnf.name}: {mine.problem}; start it, or check its {key}")
+            remedy = f"; start it, or check its {key}" if mine.problem == NOT_RUNNING else ""
+            found.problems.append(f"{vnf.name}: {mine.problem}{remedy}")
         if first := identify(min(mine.processes, default=0)):
             found.facts.append(
                 f"{vnf.name} has {len(mine.threads)} threads. Its first process is {first.pid} "
@@ -138,6 +166,27 @@ def _examine_workloads(
     found.problems.extend(
         scheduler.host_problems(config.settings.scheduler, config.folder, site.root)
     )
+
+
+def _examine_profiles(config: Config, found: Findings) -> None:
+    found.notes.extend(_slas_past_the_table(config))
+    if names := [vnf.name for vnf in config.vnfs if vnf.profile_is_bundled and not vnf.terms.learn]:
+        found.notes.append(
+            f"{', '.join(names)}: the bundled profiles are from another machine, so a guarantee "
+            "may not hold here; set learn = true, or measure your own with nfvpermit profile table"
+        )
+    for vnf in config.vnfs:
+        if not (vnf.terms.learn and vnf.ingress):
+            continue
+        counts_loss = ingress.counts_loss(vnf.ingress)
+        if counts_loss is None:
+            found.notes.append(f"{vnf.name} learns only if its reports include loss_ratio")
+        elif not counts_loss:
+            (found.notes if vnf.profile else found.problems).append(
+                f"{vnf.name} cannot learn, as its ingress counts no drops; use a source with a "
+                "drop counter, push loss_ratio through the API's report, or "
+                + ("rely on its profile with learn = false" if vnf.profile else "give it a profile")
+            )
 
 
 def _slas_past_the_table(config: Config) -> Iterator[str]:
@@ -158,7 +207,30 @@ def _examine_state_dir(config: Config, site: Site, found: Findings) -> None:
     if not nearest.is_dir():
         found.problems.append(f"state_dir {folder}: {nearest} is not a folder; choose another")
     elif not os.access(nearest, os.W_OK):
-        found.notes.append(f"this user cannot write state_dir {folder}; run the daemon as root")
+        is_read_only = os.statvfs(nearest).f_flag & os.ST_RDONLY
+        (found.problems if is_read_only else found.notes).append(
+            f"state_dir {folder} is read-only, {_NEEDS_STATE}"
+            if is_read_only
+            else f"this user cannot write state_dir {folder}; run the daemon as root"
+        )
+    elif (space := os.statvfs(nearest)).f_blocks and not space.f_bfree:
+        found.problems.append(f"state_dir {folder} is on a full disk, {_NEEDS_STATE}")
+    _examine_record(folder / cache_state.FILE_NAME, cache_state.CacheRecord, found)
+    _examine_record(folder / cpu_state.FILE_NAME, cpu_state.CpuRecord, found)
+
+
+def _examine_record(path: Path, kind: type[Record], found: Findings) -> None:
+    try:
+        read_record(path, kind)
+    except DamagedRecord as error:
+        found.notes.append(
+            f"{path} is damaged ({error.problems[0].removeprefix(f'{path}: ')}); run and reset "
+            f"will set it aside, so {kind.if_lost}"
+        )
+    except InputError as error:  # a newer version's
+        found.problems.extend(error.problems)
+    except HostError as error:
+        found.notes.append(str(error))
 
 
 def _summary(capacity: Capacity, groups: int) -> str:
@@ -166,6 +238,6 @@ def _summary(capacity: Capacity, groups: int) -> str:
     shares = [f"{pool.ways} of {host.cache.ways} cache ways"] if host.cache else []
     shares += [f"{pool.percent}% of memory bandwidth"] if capacity.bandwidth else []
     return (
-        f"Host: {len(host.domains)} L3 domains and groups for {groups} VNFs, "
-        f"which share {' and '.join(shares) or 'nothing'} in each domain."
+        f"Host: {len(host.domains)} L3 domains and groups for {groups} VNFs in each, "
+        f"which share {' and '.join(shares) or 'nothing'}."
     )

@@ -1,10 +1,11 @@
 """Tests whether a host can run a config."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from nfvpermit._common.errors import HostError, InputError
 from nfvpermit._common.schema import Problem
 from nfvpermit.allocation import Allocator, Demand, Pool
+from nfvpermit.allocation.internal import without_group
 from nfvpermit.daemon.config.loading import Config
 from nfvpermit.daemon.planner import demand_of, new_allocator
 from nfvpermit.host.capacity import WHOLE_PERCENT, Capacity
@@ -39,6 +40,24 @@ def group_shortage(vnfs: int, limit: int, foreign: int) -> str | None:
         f"{vnfs} VNFs are configured but the host has groups for {limit}{others}; at "
         f"least {vnfs - limit} will be left out and share best effort: set priority "
         "to choose, or move some to another host"
+    )
+
+
+def too_few_groups(vnfs: Sequence[Iterable[int]], limit: int, foreign: int) -> str | None:
+    """Say so if some of the VNFs that run in these L3 domains must go without a group."""
+    if len(vnfs) <= limit:
+        return None
+    # Those in the fewest domains first, so that as many as possible get a group.
+    runs_in = sorted(map(frozenset, vnfs), key=len)
+    if not (left_out := without_group({str(n): d for n, d in enumerate(runs_in)}, limit)):
+        return None
+    others = (
+        f", as other tools hold {foreign}" if foreign else " (its smallest num_closids, less 1)"
+    )
+    return (
+        f"{len(vnfs)} VNFs are configured but the host has groups for {limit}{others}, and only "
+        f"VNFs of different L3 domains can share one; at least {len(left_out)} will be left out "
+        "and share best effort: set priority to choose, or move some to another domain or host"
     )
 
 
@@ -84,7 +103,8 @@ def _pinned_demands(config: Config, capacity: Capacity) -> Mapping[int | None, l
     domains = capacity.host.domains
     for vnf in config.vnfs:
         cpus = vnf.selector.cpus
-        assert vnf.profile is not None
+        if vnf.profile is None:  # what it needs is yet to be learnt
+            continue
         demand = demand_of(vnf, capacity.fit(vnf.profile), vnf.terms.min_gbps)
         homes = [d for d, held in domains.items() if len(domains) == 1 or held & (cpus or set())]
         for domain in homes or (None,):

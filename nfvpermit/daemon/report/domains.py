@@ -27,8 +27,7 @@ def domain_status(host: Snapshot, domain: int, names: Collection[str]) -> Domain
             mba_percent=capacity.to_percent(bandwidth),
         )
 
-    owners = host.holdings(domain)
-    vnfs = [holding(name, name) for name in owners if name in names]
+    vnfs = [holding(name, group) for name, group in host.owners(domain).items() if name in names]
     return DomainStatus(
         id=domain,
         cpus=_cpu_list(capacity.host.domains[domain]),

@@ -4,10 +4,10 @@ from collections.abc import Callable, Collection
 
 from nfvpermit.allocation.internal import longest_run
 from nfvpermit.host.cache.state import CacheUndo
-from nfvpermit_drivers.rdt import DEFAULT_GROUP, Backend
+from nfvpermit_drivers.rdt import DEFAULT_GROUP, Backend, BandwidthUnit
 from nfvpermit_drivers.resctrl.schemata import BANDWIDTH_LINE
 
-Values = dict[tuple[str, int], int]  # by schemata line and domain
+Values = dict[tuple[str, int], int]  # by schemata line, and the id on that line
 
 
 class DefaultGroup:
@@ -23,25 +23,30 @@ class DefaultGroup:
     @property
     def domains(self) -> set[int]:
         """The domains in which the default group may differ from how we found it."""
-        return {domain for _, domain in self._saved()}
+        saved = self._saved()
+        lines = {line for line, _ in saved}
+        return {d for d in self._every_domain() if saved.keys() & self._keys([d], lines)}
+
+    def saved_domains(self, *, bandwidth: bool) -> set[int]:
+        """The domains that may be written without saving anything more."""
+        saved, lines = self._saved(), self._lines(self._current(), bandwidth)
+        return {d for d in self._every_domain() if self._keys([d], lines) <= saved.keys()}
 
     def borrow(self, domains: Collection[int], *, bandwidth: bool) -> None:
         """Save the values that are about to be written for the first time."""
-        current = {
-            key: value
-            for key, value in self._current().items()
-            if _is_in_use(key, domains, bandwidth)
-        }
-        self._save(current | self._saved())
+        current = self._current()
+        keys = self._keys(domains, self._lines(current, bandwidth))
+        self._save({key: value for key, value in current.items() if key in keys} | self._saved())
 
-    def give_back(self, *, except_in: Collection[int], bandwidth: bool) -> None:
-        """Restore, and then forget, every value but those that `borrow` would save."""
+    def give_back(self, *, except_in: Collection[int], bandwidth: bool) -> bool:
+        """Restore and forget the values that `borrow` would not save; say if there were any."""
         saved = self._saved()
-        kept = {key: value for key, value in saved.items() if _is_in_use(key, except_in, bandwidth)}
-        if kept == saved:
-            return
-        self._restore({key: value for key, value in saved.items() if key not in kept})
-        self._save(kept)
+        in_use = self._keys(except_in, self._lines(saved, bandwidth))
+        if not (returned := {key: value for key, value in saved.items() if key not in in_use}):
+            return False
+        self._restore(returned)
+        self._save({key: value for key, value in saved.items() if key in in_use}, must=False)
+        return True
 
     def give_all_back(self) -> None:
         """Restore every value and drop the state, which takes no room on a full disk."""
@@ -67,17 +72,21 @@ class DefaultGroup:
             if bandwidth != unthrottled or (mask and not mask & (default[domain].mask or 0))
         }
         assumed = {
-            (line, domain): unthrottled if unthrottled and line == BANDWIDTH_LINE else everything
-            for line, domain in self._current()
-            if domain in ours
+            (line, number): unthrottled if unthrottled and line == BANDWIDTH_LINE else everything
+            for line, number in self._keys(ours, self._lines(self._current(), bandwidth=True))
         }
         self.are_assumed = True
-        self._save(assumed | self._saved())
+        self._save(assumed | self._saved(), must=False)  # the next start would assume the same
 
     def _restore(self, values: Values) -> None:
+        control = self._backend.capabilities.bandwidth
+        # MPAM's lowest value can read back below the least that may be written.
+        least = control.minimum if control and control.unit is BandwidthUnit.PERCENT else 0
         lines: dict[str, dict[int, int]] = {}
         for (line, domain), value in values.items():
-            allowed = value if line == BANDWIDTH_LINE else self._allowed_part(value, domain)
+            allowed = (
+                max(value, least) if line == BANDWIDTH_LINE else self._allowed_part(value, domain)
+            )
             if allowed is not None:
                 lines.setdefault(line, {})[domain] = allowed
         self._backend.restore_default(lines)
@@ -89,6 +98,22 @@ class DefaultGroup:
             return mask
         part = longest_run(mask & ~blocked)
         return part if part.bit_count() >= cache.min_ways else None
+
+    def _every_domain(self) -> Collection[int]:
+        return self._backend.capabilities.domains.keys()
+
+    def _lines(self, values: Values, bandwidth: bool) -> set[str]:
+        """The lines of `values` that we write."""
+        bandwidth &= self._backend.capabilities.bandwidth is not None
+        return {line for line, _ in values if bandwidth or line != BANDWIDTH_LINE}
+
+    def _keys(self, domains: Collection[int], lines: Collection[str]) -> set[tuple[str, int]]:
+        control = self._backend.capabilities.bandwidth
+        return {
+            (line, control.id_of(domain) if control and line == BANDWIDTH_LINE else domain)
+            for line in lines
+            for domain in domains
+        }
 
     def _current(self) -> Values:
         return {
@@ -112,13 +137,8 @@ class DefaultGroup:
             if line != stale
         }
 
-    def _save(self, values: Values) -> None:
+    def _save(self, values: Values, *, must: bool = True) -> None:
         original: dict[str, dict[str, int]] = {}
         for (line, domain), value in sorted(values.items()):
             original.setdefault(line, {})[str(domain)] = value
-        self._undo.update(original=original, bandwidth_unit=self._unit())
-
-
-def _is_in_use(key: tuple[str, int], domains: Collection[int], bandwidth: bool) -> bool:
-    line, domain = key
-    return domain in domains and (bandwidth or line != BANDWIDTH_LINE)
+        self._undo.update(original=original, bandwidth_unit=self._unit(), must_save=must)

@@ -1,28 +1,45 @@
 """Brings the host's groups to a plan: reads what is there, and writes only the difference.
 
-The same steps serve a first start, a restart after a crash, a repair and a retry. They come in
-an order that leaves the masks legal wherever it is cut short.
+A plan gives each VNF a grant in each L3 domain where it runs. The host knows only groups: each
+has CPUs and threads, and a mask and a bandwidth for every domain. A VNF's `Placement` joins the
+two: its group, and the domains in which that group's values are its own. VNFs with no domain in
+common may be in one group. In a domain where a group serves no VNF, it is parked on the ways
+that best effort always keeps.
+
+Nothing is atomic, and the daemon may be killed between any two writes. So the writes come in an
+order in which no VNF ever loses its ways to another while it may still use them:
+
+1. Save the default group's values, so that they can be restored.
+2. Move out of our groups whatever no longer belongs there, and remove the unneeded groups.
+3. Move the VNFs that change groups. The new group gets the VNF's present values first.
+4. Make the missing groups, parked.
+5. Resize, domain by domain. Ways are taken from one group before they are given to the next.
+6. Move the newcomers' CPUs and threads in.
+
+Nothing depends on remembering a step: the groups' members show who is where. So a first start,
+a restart after a crash, a repair and a retry are all the same code. `mirror` reads and writes,
+`transition` has the steps, and this module decides when to run them and reports the result.
 """
 
 import errno
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from nfvpermit._common.errors import HostError
 from nfvpermit.allocation import Grant
 from nfvpermit.host.cache.default_group import DefaultGroup
-from nfvpermit.host.cache.membership import Membership
-from nfvpermit.host.cache.schemata import describe, overlaid, target_settings, writes
-from nfvpermit.host.cache.snapshot import Snapshot
+from nfvpermit.host.cache.drift import drift
+from nfvpermit.host.cache.membership import available_tasks, recognised
+from nfvpermit.host.cache.mirror import Mirror
+from nfvpermit.host.cache.siblings import slowed_by_siblings
+from nfvpermit.host.cache.snapshot import Snapshot, Tasks
 from nfvpermit.host.cache.state import CacheUndo
-from nfvpermit.host.capacity import Capacity
+from nfvpermit.host.cache.transition import Grants, Transition
 from nfvpermit.host.members import Members
 from nfvpermit.host.settings import PoolSettings
 from nfvpermit_drivers.errors import DriverError, NotMounted
-from nfvpermit_drivers.rdt import DEFAULT_GROUP, Backend, Setting
-
-Grants = Mapping[int, Mapping[str, Grant | None]]  # by domain, for each VNF that runs there
+from nfvpermit_drivers.rdt import Backend, Setting
 
 # A tick can try again, but the restoring has only one chance.
 RESTORE_PATIENCE_S = 5.0
@@ -30,74 +47,87 @@ RESTORE_PATIENCE_S = 5.0
 
 @dataclass
 class Outcome:
-    """What one survey and the apply after it did and found."""
+    """What one apply did and found."""
 
     writes: int = 0
     ways_changed: int = 0
     repairs: list[tuple[str, str]] = field(default_factory=list)  # group, and what was wrong
     errors: list[DriverError | HostError] = field(default_factory=list)
     unmet: dict[str, str] = field(default_factory=dict)  # VNF, and why it lacks its grant
+    slowed: dict[str, str] = field(default_factory=dict)  # those of `unmet` that a sibling slows
 
 
 class CacheEnforcer:
-    """The only writer of our groups and of the default group."""
+    """The only writer of our groups and of the default group.
+
+    Call `survey`, then find the members, then `adopt` them; and `apply` as often as needed.
+    """
 
     def __init__(self, backend: Backend, undo: CacheUndo, reserved: PoolSettings) -> None:
         self.backend = backend
-        # The host as last read or written.
-        self.snapshot = Snapshot(Capacity(backend.capabilities, reserved))
+        self._mirror = Mirror(backend, reserved)
         self._default_group = DefaultGroup(backend, undo, lambda d: self.snapshot.blocked(d))
-        self._membership = Membership(backend, self._before_write, self._report_repair)
-        self._targets: dict[int, dict[str, Setting]] = {}
-        self._settled: Grants | None = None  # what the snapshot is known to match
-        self._outcome = Outcome()
-        self._lock = ExitStack()
-        self._holds_lock = False
-        self._lock_refusal: DriverError | None = None  # so that a tick waits only once
         self._default_group.assume_if_lost()
+        self._surveyed = self.snapshot  # its threads were listed before the members were found
+        self._lock_refusal: DriverError | None = None  # so that a tick waits only once
+        self._adopted: tuple[Snapshot, Mapping[str, Members]] | None = None
+        # The last apply: what it was given, what it aimed at, left and saw, and its outcome.
+        self._asked: tuple[Grants, Mapping[str, Members]] | None = None
+        self._targets: dict[int, dict[str, Setting]] = {}
+        self._left = self._judged = self.snapshot
+        self._standing = Outcome()
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """The host as last read or written; the same object while nothing changes."""
+        return self._mirror.snapshot
 
     def reserve(self, reserved: PoolSettings) -> None:
-        """Change what best effort keeps, or take note of a changed host."""
-        capacity = Capacity(self.backend.capabilities, reserved)
-        self.snapshot, self._settled = replace(self.snapshot, capacity=capacity), None
+        """Change what best effort keeps."""
+        self._mirror.reserve(reserved)
 
     def survey(self) -> Snapshot:
-        """Read the host, and note what others changed. Raises DriverError if it cannot be read."""
-        capacity = self.snapshot.capacity
+        """Look for others' changes. Raises DriverError if the host cannot be read."""
+        before, self._lock_refusal = self._surveyed, None
         try:
-            if self.backend.refresh() or self.backend.capabilities != capacity.host:
-                self.reserve(capacity.reserved)
-            with self.backend.locked(shared=True):
-                foreign = tuple(self.backend.foreign_groups())
-                groups = [DEFAULT_GROUP, *self.backend.groups()]
-                values = {group: self.backend.read(group) for group in groups}
+            self._mirror.look()
         except DriverError as error:
-            if error.errno != errno.EAGAIN or not self.snapshot.values:
+            if error.errno != errno.EAGAIN:
                 raise
-            # Another tool holds the lock; what we last saw is still the best guess.
-            self._outcome.errors.append(error)
-            self._lock_refusal = error
-            return self.snapshot
-        if (foreign, values) != (self.snapshot.foreign, self.snapshot.values):
-            self._note_tampering(values)
-            self.snapshot = replace(self.snapshot, foreign=foreign, values=values)
-            self._settled = None
+            self._lock_refusal = error  # any user can take that lock, so we must see without it
+            self._mirror.read_without_lock()
+        self._surveyed = self.snapshot
+        if self._lock_refusal or self._standing.errors or self._surveyed.tasks != before.tasks:
+            self._asked = None
+        return self.snapshot
+
+    def adopt(self, members: Mapping[str, Members]) -> Snapshot:
+        """Recognise the VNFs in the groups of an earlier run, so that `holdings` has them."""
+        if self._adopted != (self.snapshot, members):
+            self._mirror.place(recognised(self.snapshot, members))
+            self._adopted = self.snapshot, members
         return self.snapshot
 
     def apply(self, grants: Grants, members: Mapping[str, Members]) -> Outcome:
-        """Write what differs. What is refused is in the outcome, and is tried again next time."""
-        holders = {name: None for here in grants.values() for name in here if here[name]}
+        """Write what differs. What is refused is in the outcome, and is retried after a survey.
+
+        While the arguments and the host stay the same, this does no I/O. The arguments are kept,
+        and must not be modified afterwards.
+        """
+        if self.snapshot is self._judged and (grants, members) == self._asked:
+            return self._standing
+        mirror, outcome = self._mirror, Outcome()
+        has_new_members = self._asked is not None and members != self._asked[1]
+        self._asked, mirror.writes, mirror.ways_changed = None, 0, 0
         try:
-            if grants != self._settled:
-                self._reshape(grants, list(holders))
-            for name in holders:
-                if name not in self._outcome.unmet:
-                    self._bind(name, members[name])
-        finally:
-            self._lock.close()
-            self._holds_lock, self._lock_refusal = False, None
-        outcome, self._outcome = self._outcome, Outcome()
-        return outcome
+            self._converge(grants, members, outcome, read_in_full=has_new_members)
+        except DriverError as error:
+            outcome.errors.append(error)
+            self._lock_refusal = error if error.errno == errno.EAGAIN else None
+        self._judge(grants, members, outcome)
+        self._asked, self._judged = (grants, members), self.snapshot
+        self._standing = replace(outcome, repairs=[])
+        return replace(outcome, writes=mirror.writes, ways_changed=mirror.ways_changed)
 
     def restore(self) -> list[str]:
         """Remove our groups, then give the default group back its values; say what was done."""
@@ -107,170 +137,85 @@ class CacheEnforcer:
             self._default_group.forget()
             return []
         with self.backend.locked(patience_s=RESTORE_PATIENCE_S):
-            self.snapshot = replace(self.snapshot, foreign=tuple(self.backend.foreign_groups()))
+            with suppress(DriverError):  # other tools' groups matter only if they are exclusive
+                foreign = tuple(self.backend.foreign_groups())
+                self._mirror.snapshot = replace(self.snapshot, foreign=foreign)
             groups = self.backend.groups()
             for group in groups:
-                self.backend.remove(group)
+                self._mirror.remove(group)
             domains, assumed = sorted(self._default_group.domains), self._default_group.are_assumed
             self._default_group.give_all_back()
-        self.snapshot, self._targets, self._settled = replace(self.snapshot, values={}), {}, None
+        self._mirror.forget()
+        self._asked, self._left = None, self.snapshot
         how = "found no saved state in state_dir, so gave everything to" if assumed else "restored"
         return [f"removed the group of {group}" for group in groups] + [
             f"{how} the default group in L3 domain {domain}" for domain in domains
         ]
 
-    def _note_values(self, group: str, held: Mapping[int, Setting] | None) -> None:
-        """Bring the snapshot up to date with a change of ours. None is a group that is gone."""
-        values = {g: v for g, v in {**self.snapshot.values, group: held}.items() if v is not None}
-        self.snapshot = replace(self.snapshot, values=values)
-
-    def _reshape(self, grants: Grants, holders: list[str]) -> None:
-        known_errors, self._settled = len(self._outcome.errors), None
-        with self._attempt():
-            self._take_lock()
-            manages_bandwidth = self.snapshot.capacity.bandwidth is not None
-            self._default_group.borrow(grants.keys(), bandwidth=manages_bandwidth)
-            for group in [group for group in self.snapshot.groups if group not in holders]:
-                with self._attempt():
-                    self._remove(group)
-            with self._attempt():
-                self._give_back(grants, manages_bandwidth)
-            self._program(grants, holders)
-        refusals = self._outcome.errors[known_errors:]
-        self._settled = None if refusals else grants
-        for name in holders if refusals else ():
-            if not self._holds_its_grant(name, grants):
-                self._outcome.unmet[name] = f"the host refused a write: {refusals[-1]}"
-
-    def _program(self, grants: Grants, holders: list[str]) -> None:
-        groups = list(dict.fromkeys(self.snapshot.groups + holders))
-        self._targets = {
-            domain: target_settings(
-                here,
-                groups,
-                self.snapshot.settings(domain),
-                self.snapshot.geometry(domain),
-                self.snapshot.capacity,
-            )
-            for domain, here in grants.items()
-        }
-        ready = set()
-        for domain, target in self._targets.items():
-            with self._attempt():
-                for group, setting in writes(
-                    self.snapshot.settings(domain), target, self.snapshot.geometry(domain)
-                ):
-                    self._write(group, {domain: setting})
-                ready.add(domain)
-        for name in holders:
-            if name not in self.snapshot.values and all(
-                d in ready for d in grants if name in grants[d]
-            ):
-                with self._attempt():
-                    self._create(name)
-
-    def _give_back(self, grants: Grants, manages_bandwidth: bool) -> None:
-        """Undo our work in the domains that hold no VNF any more."""
-        host = self.snapshot.capacity.host
-        unthrottled = host.bandwidth.unthrottled if host.bandwidth else None
-        for domain in (self._default_group.domains - grants.keys()) & host.domains.keys():
-            unrestricted = Setting(self.snapshot.geometry(domain).span or None, unthrottled)
-            for group in self.snapshot.groups:
-                self._write(group, {domain: unrestricted})
-        self._default_group.give_back(except_in=grants.keys(), bandwidth=manages_bandwidth)
-        self._note_values(DEFAULT_GROUP, self.backend.read(DEFAULT_GROUP))
-
-    def _create(self, name: str) -> None:
-        self._before_write()
-        self.backend.create(name)
-        self._membership.forget(name)
-        try:
-            self._note_values(name, self.backend.read(name))
-            first = {domain: target[name] for domain, target in self._targets.items()}
-            if self.snapshot.capacity.bandwidth is None:  # it is born unthrottled
-                first = {domain: Setting(setting.mask) for domain, setting in first.items()}
-            self._write(name, first)
-        except DriverError:
-            with suppress(DriverError):  # as the kernel made it, it overlaps the others
-                self._remove(name)
-            raise
-
-    def _remove(self, group: str) -> None:
-        self._before_write()
-        self.backend.remove(group)
-        self._note_values(group, None)
-        self._membership.forget(group)
-
-    def _write(self, group: str, changes: Mapping[int, Setting]) -> None:
-        self._before_write()
-        self.backend.write(group, changes)
-        held = dict(self.snapshot.values[group])
-        for domain, change in changes.items():
-            if change.mask and not change.mask & self.snapshot.geometry(domain).floor:
-                before = held[domain].mask or 0
-                owned = 0 if before & self.snapshot.geometry(domain).floor else before
-                self._outcome.ways_changed += (change.mask & ~owned).bit_count()
-            held[domain] = overlaid(held[domain], change)
-        self._note_values(group, held)
-
-    def _bind(self, name: str, members: Members) -> None:
-        try:
-            problem = self._membership.bind(name, members, self.snapshot.foreign)
-        except DriverError as error:
-            self._outcome.errors.append(error)
-            problem = f"the host refused a write: {error}"
-        if problem:
-            self._outcome.unmet[name] = problem
-
-    def _holds_its_grant(self, name: str, grants: Grants) -> bool:
-        for domain, here in grants.items():
-            if (grant := here.get(name)) is None:
-                continue
-            held = self.snapshot.holdings(domain).get(name)
-            if held is None or held.ways < grant.ways or held.percent < grant.percent:
-                return False
-            masks = {
-                group: setting.mask or 0
-                for group, setting in self.snapshot.settings(domain).items()
-            }
-            if any(mask & masks[name] for group, mask in masks.items() if group != name):
-                return False
-        return True
-
-    def _note_tampering(self, seen: Mapping[str, Mapping[int, Setting]]) -> None:
-        for group, before in self.snapshot.values.items():
-            if group not in seen:
-                self._report_repair(group, "it had been removed, or resctrl mounted again")
-                continue
-            for domain, target in self._targets.items():
-                found = seen[group].get(domain)
-                if found is None or found == before.get(domain) or group not in target:
-                    continue
-                if overlaid(found, target[group]) != found:
-                    self._report_repair(group, f"L3 domain {domain} had become {describe(found)}")
-
-    def _report_repair(self, group: str, what: str) -> None:
-        self._outcome.repairs.append((group, what))
-
-    def _take_lock(self) -> None:
+    def _converge(
+        self,
+        grants: Grants,
+        members: Mapping[str, Members],
+        outcome: Outcome,
+        *,
+        read_in_full: bool,
+    ) -> None:
+        """Take the lock, look at the host once more, and write."""
         if self._lock_refusal:
             raise self._lock_refusal
-        if not self._holds_lock:
+        with self.backend.locked():
+            self._mirror.look(in_full=read_in_full)
+            self.adopt(members)
+            tasks = {}
+            for vnf, mine in members.items():
+                available, problem = available_tasks(mine, self.snapshot)
+                if available != Tasks() or not problem:
+                    tasks[vnf] = available
+            outcome.repairs += drift(self._left, self.snapshot, self._targets, tasks)
+            listed = frozenset[int]().union(*(t.threads for t in self._surveyed.tasks.values()))
+            transition = Transition(self._mirror, self._default_group, grants, tasks, listed)
             try:
-                self._lock.enter_context(self.backend.locked())
-            except DriverError as error:
-                self._lock_refusal = error
-                raise
-            self._holds_lock = True
+                transition.run()
+            finally:  # whatever was written is ours, even after a bug
+                self._targets, self._left = transition.targets, self.snapshot
+            outcome.errors += transition.errors
+            if transition.errors:  # a refused write may have been applied in part
+                self._mirror.read_without_lock()
+                self._left = self.snapshot
 
-    def _before_write(self) -> None:
-        self._take_lock()
-        self._outcome.writes += 1
+    def _judge(self, grants: Grants, members: Mapping[str, Members], outcome: Outcome) -> None:
+        """Find the VNFs that do not really have what the plan gives them."""
+        host, errors = self.snapshot, outcome.errors
+        cause = f"the host refused a write: {errors[0]}" if errors else "no group is left for it"
+        for domain, here in grants.items():
+            for vnf, grant in here.items():
+                if grant is None or vnf in outcome.unmet:
+                    continue
+                available, problem = available_tasks(members[vnf], host)
+                if problem:
+                    outcome.unmet[vnf] = problem
+                elif vnf not in host.placements or (
+                    errors and not _really_holds(host, vnf, domain, grant, available)
+                ):
+                    outcome.unmet[vnf] = cause
+        effective = {
+            domain: {vnf: grant for vnf, grant in here.items() if vnf in host.placements}
+            for domain, here in grants.items()
+        }
+        outcome.slowed = slowed_by_siblings(host.capacity, effective, members)
+        outcome.unmet = outcome.slowed | outcome.unmet
 
-    @contextmanager
-    def _attempt(self) -> Iterator[None]:
-        """Let a refusal end one step, and not those that do not depend on it."""
-        try:
-            yield
-        except (DriverError, HostError) as error:
-            self._outcome.errors.append(error)
+
+def _really_holds(host: Snapshot, vnf: str, domain: int, grant: Grant, tasks: Tasks) -> bool:
+    """Whether a VNF is in its group, which has at least its grant, on ways that no other has."""
+    held = host.holdings(domain).get(vnf)
+    if held is None or not held.covers(grant):
+        return False
+    group = host.owners(domain)[vnf]
+    present = host.tasks[group]
+    masks = {name: setting.mask or 0 for name, setting in host.settings(domain).items()}
+    return (
+        tasks.cpus <= present.cpus
+        and tasks.threads <= present.threads
+        and not any(mask & masks[group] for name, mask in masks.items() if name != group)
+    )

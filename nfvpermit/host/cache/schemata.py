@@ -19,12 +19,11 @@ def target_settings(
 ) -> dict[str, Setting]:
     """What the default group and each of `groups` should hold in one domain.
 
-    `grants` has the VNFs that run there. One without a grant shares best effort. A group that
-    runs elsewhere is parked on the floor, where it is in nobody's way and is never rewritten.
+    `grants` has the groups whose VNF runs there. One without a grant shares best effort.
     """
     granted = {name: grant for name, grant in grants.items() if grant is not None}
     masks = arrange(
-        {name: setting.mask or 0 for name, setting in current.items() if name != DEFAULT_GROUP},
+        {name: setting.mask or 0 for name, setting in current.items() if name in granted},
         {name: grant.ways for name, grant in granted.items()},
         geometry,
     )
@@ -32,17 +31,27 @@ def target_settings(
         geometry.span & ~sum(masks.values()) or None,
         capacity.to_host(WHOLE_PERCENT - sum(grant.percent for grant in granted.values())),
     )
-    parked = Setting(geometry.floor or None, capacity.to_host(capacity.floor_percent))
     target = {DEFAULT_GROUP: best_effort}
     for name in groups:
         if name in granted:
             target[name] = Setting(masks[name] or None, capacity.to_host(granted[name].percent))
         else:
-            target[name] = best_effort if name in grants else parked
+            target[name] = best_effort if name in grants else parked(geometry, capacity)
     if capacity.bandwidth is None and (control := capacity.host.bandwidth):
         # A throttle from before a reload must not outlive it; the default's is restored apart.
         target |= {name: target[name]._replace(bandwidth=control.unthrottled) for name in groups}
     return target
+
+
+def parked(geometry: Geometry, capacity: Capacity) -> Setting:
+    """For a group that serves no VNF in a domain: in nobody's way, and never rewritten."""
+    return Setting(geometry.floor or None, capacity.to_host(capacity.floor_percent))
+
+
+def unrestricted(geometry: Geometry, capacity: Capacity) -> Setting:
+    """For our groups in a domain where no VNF runs."""
+    control = capacity.host.bandwidth
+    return Setting(geometry.span or None, control.unthrottled if control else None)
 
 
 def writes(

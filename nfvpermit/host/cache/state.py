@@ -15,9 +15,8 @@ _DomainId = Annotated[str, Meta(pattern="^[0-9]+$")]
 class CacheRecord(Record, frozen=True, kw_only=True):
     """What undoing our work on the cache takes, beyond removing our groups."""
 
-    if_damaged = (
-        "if it cannot be mended, delete it; reset then gives the default group the whole cache "
-        "and bandwidth"
+    if_lost = (
+        "the default group will get the whole cache and bandwidth back, not its earlier values"
     )
 
     backend: Literal["resctrl", "pqos"]
