@@ -44,6 +44,14 @@ groups:
           summary: "The traffic of a VNF on {{ $labels.instance }} cannot be read"
           description: "It keeps its last grant. nfvpermit status names it and the cause."
 
+      - alert: NfvpermitStepFails
+        expr: increase(nfvpermit_errors_total{step=~"roster|learn|counters|report"}[2m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.step }} step keeps failing on {{ $labels.instance }}"
+          description: "The other steps go on. nfvpermit status and the log give the cause."
+
       - alert: NfvpermitReloadRefused
         expr: >-
           increase(nfvpermit_errors_total{step="reload"}[30m]) > 0
@@ -76,12 +84,39 @@ groups:
 
   - name: nfvpermit-vnfs
     rules:
-      # An average, so that a VNF that loses its guarantee in bursts is noticed too.
-      # A daemon with backend = "none" guarantees nothing by design.
+      # By the counters, so that the ticks between two scrapes count too.
+      - alert: NfvpermitVnfMissesSla
+        expr: >-
+          rate(nfvpermit_vnf_missed_ticks_total[10m])
+          / ignoring (vnf) group_left rate(nfvpermit_ticks_total[10m]) > 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $labels.vnf }} on {{ $labels.instance }} misses its SLA in
+            {{ $value | humanizePercentage }} of ticks
+          description: "nfvpermit status shows its loss, and says what it lacks."
+
+      # The second half keeps it quiet for loss that max_loss or sla_gbps allows.
+      - alert: NfvpermitVnfLosesPackets
+        expr: >-
+          avg_over_time(nfvpermit_vnf_loss_ratio[5m]) > 0.01
+          and increase(nfvpermit_vnf_missed_ticks_total[2m]) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            {{ $labels.vnf }} on {{ $labels.instance }} loses
+            {{ $value | humanizePercentage }} of its packets
+          description: "If nfvpermit status says that it has enough, set learn = true for it."
+
+      # By the profile, not by the packets. An average, so that short lapses are noticed too.
+      # A VNF that learns is judged by its loss alone, and backend = "none" guarantees nothing.
       - alert: NfvpermitVnfNotGuaranteed
         expr: >-
           avg_over_time(nfvpermit_vnf_guaranteed[10m]) < 0.9
           and nfvpermit_vnf_guaranteed >= 0
+          unless nfvpermit_vnf_learning == 1
           unless on (job, instance) nfvpermit_info{backend="none"}
         for: 5m
         labels: {severity: warning}

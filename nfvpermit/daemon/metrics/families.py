@@ -14,7 +14,7 @@ from nfvpermit.daemon.status import DomainStatus, ElementStatus, Status, VnfStat
 _SAMPLES_A_TURN = 32
 _GIGA, _MEGA, _PERCENT = 1e9, 1e6, 0.01
 # A series must exist before its first increase, or no alert on `increase` can see that one.
-_STEPS = ("sample", "apply", "reload", "schedule")
+_STEPS = ("roster", "sample", "learn", "apply", "counters", "schedule", "report", "reload")
 _CODES = ("bad_request", "forbidden", "failed", "internal", "busy")
 
 # Each row: the field, the metric's name, the factor to base units, and its help.
@@ -36,9 +36,14 @@ _TOTALS: tuple[_Row, ...] = (
 _VNF: tuple[_Row, ...] = (
     ("rate_gbps", "ingress_bytes_per_second", _GIGA / 8, "Traffic offered to the VNF."),
     ("rate_mpps", "ingress_packets_per_second", _MEGA, "Packets offered to the VNF."),
+    ("loss_ratio", "loss_ratio", 1, "The share of offered packets lost in the last interval."),
+    ("sla_met", "sla_met", 1, "1 if the VNF's SLA was met in the last interval."),
+    ("lost_packets", "lost_packets_total", 1, "Packets that the VNF lost."),
+    ("missed_ticks", "missed_ticks_total", 1, "Ticks in which the VNF's SLA was missed."),
+    ("learning", "learning", 1, "1 if the VNF's profile is learnt from its loss."),
     ("llc_ways", "llc_ways", 1, "Cache ways granted."),
     ("mba_percent", "mba_ratio", _PERCENT, "Memory bandwidth granted, from 0 to 1."),
-    ("guaranteed", "guaranteed", 1, "1 if the grant covers the VNF's rate."),
+    ("guaranteed", "guaranteed", 1, "1 if, by its profile, the grant covers the VNF's rate."),
     ("needs_migration", "needs_migration", 1, "1 if the VNF cannot be satisfied on this host."),
 )
 _VNF_COUNTERS: tuple[_Row, ...] = (
@@ -75,7 +80,7 @@ _ELEMENT: tuple[_Row, ...] = (
     ("core", "core", 1, "The core that the chain element runs on."),
     ("share", "cpu_share_ratio", 1, "The share of its core that it is granted."),
     ("cpu_use", "cpu_use_ratio", 1, "The share of its core that it uses."),
-    ("backlog_bytes", "backlog_bytes", 1, "What waits in its buffer."),
+    ("backlog_bytes", "backlog_bytes", 1, "Bytes that wait in its buffer."),
     ("dropped_packets", "dropped_packets_total", 1, "Packets that its buffer dropped."),
     ("overloaded", "overloaded", 1, "1 if its core cannot give it what it needs."),
 )
@@ -119,7 +124,9 @@ def _api_families(counts: ApiCounts) -> Iterator[_Family]:
     errors = dict.fromkeys(_CODES, 0) | counts.errors
     yield _tally("api_requests_total", "Requests, by operation.", "op", counts.requests)
     yield _tally("api_errors_total", "Error replies, by code.", "code", errors)
-    yield _single("api_dropped_replies_total", "Replies nobody took.", counts.dropped_replies)
+    yield _single(
+        "api_dropped_replies_total", "Replies that no client read.", counts.dropped_replies
+    )
     yield _single("api_refused_keys_total", "Connections by unlisted keys.", counts.refused_keys)
 
 
@@ -145,8 +152,9 @@ def _status_families(status: Status) -> Iterator[_Family]:
 
 
 def _vnf_families(vnfs: list[VnfStatus]) -> Iterator[_Family]:
-    profiles = (((vnf.name, vnf.profile or ""), 1) for vnf in vnfs)
-    yield _Family("vnf_info", "The VNF's profile; always 1.", ("vnf", "profile"), profiles)
+    facts = (((vnf.name, vnf.profile or "", vnf.origin), 1) for vnf in vnfs)
+    about = "The VNF's profile, and where it was found; always 1."
+    yield _Family("vnf_info", about, ("vnf", "profile", "origin"), facts)
     yield from _fields(_VNF, "vnf", {vnf.name: vnf for vnf in vnfs})
     yield from _fields(_VNF_COUNTERS, "vnf", {vnf.name: vnf.counters for vnf in vnfs})
     yield from _fields(_VNF_PREDICTION, "vnf", {v.name: v.prediction for v in vnfs if v.prediction})

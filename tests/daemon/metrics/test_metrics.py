@@ -42,6 +42,10 @@ def vnf(name, **changes):
         "llc_ways": 3,
         "mba_percent": 70,
         "reason": "",
+        "loss_ratio": 0.125,
+        "sla_met": False,
+        "lost_packets": 900,
+        "missed_ticks": 3,
         "counters": dict.fromkeys(counters.KEYS, 2.0),
     }
     return VnfStatus(name=name, **fields | changes)
@@ -118,6 +122,12 @@ def test_values_are_in_base_units():
         ("vnf_ingress_packets_per_second", "fw"): 3e6,
         ("vnf_mba_ratio", "fw"): 0.7,
         ("vnf_guaranteed", "fw"): 1,
+        ("vnf_loss_ratio", "fw"): 0.125,
+        ("vnf_sla_met", "fw"): 0,
+        ("vnf_lost_packets_total", "fw"): 900,
+        ("vnf_missed_ticks_total", "fw"): 3,
+        ("vnf_learning", "fw"): 0,
+        ("errors_total", "learn"): 0,
         ("vnf_working_set_bytes", "fw"): 2e6,
         ("vnf_shared_ways", "1", "fw", "fw"): 2,
         ("domain_best_effort_ways", "1"): 8,
@@ -132,10 +142,15 @@ def test_values_are_in_base_units():
 
 
 def test_what_is_missing_is_absent_and_zero_is_zero():
-    blind = vnf("blind", rate_gbps=None, counters={"ipc": None, "irt": 0.0})
+    blind = vnf("blind", rate_gbps=None, sla_met=None, counters={"ipc": None, "irt": 0.0})
     found = values(page(full_status(more_vnfs=[blind])))
     assert found["vnf_instructions_per_second", "blind"] == 0
-    for name in ("ingress_bytes_per_second", "instructions_per_cycle", "working_set_bytes"):
+    for name in (
+        "ingress_bytes_per_second",
+        "sla_met",
+        "instructions_per_cycle",
+        "working_set_bytes",
+    ):
         assert (f"vnf_{name}", "blind") not in found
     assert all(key[0].startswith("api_") for key in values(page(None)))
 
@@ -149,7 +164,7 @@ def test_every_counter_of_the_daemon_has_a_metric(key):
 
 
 def test_users_text_stays_text():
-    assert values(page(full_status(AWKWARD)))["vnf_info", AWKWARD, AWKWARD] == 1
+    assert values(page(full_status(AWKWARD)))["vnf_info", "config", AWKWARD, AWKWARD] == 1
 
 
 def test_another_tools_group_may_have_a_name_that_is_not_utf8():
@@ -183,6 +198,26 @@ def test_promtool_parses_every_query_of_the_dashboard(tmp_path):
     assert len(rules) > 20
     (tmp_path / "rules.yml").write_text(json.dumps({"groups": [{"name": "all", "rules": rules}]}))
     promtool("check", "rules", tmp_path / "rules.yml")
+
+
+def test_no_two_panels_of_the_dashboard_overlap_or_share_an_id():
+    panels = json.loads(DASHBOARD.read_text())["panels"]
+    cells = [
+        (place["x"] + x, place["y"] + y)
+        for place in (panel["gridPos"] for panel in panels)
+        for x in range(place["w"])
+        for y in range(place["h"])
+    ]
+    assert len(set(cells)) == len(cells)
+    assert len({panel["id"] for panel in panels}) == len(panels)
+
+
+def test_every_step_of_the_tick_has_an_error_series_and_an_alert():
+    steps = re.findall(r'_step\("(\w+)"', (REPO / "nfvpermit/daemon/tick.py").read_text())
+    alerted = "|".join(re.findall(r'step=~?"(.*?)"', RULES.read_text())).split("|")
+    assert "learn" in steps
+    assert set(steps) <= set(alerted)
+    assert {("errors_total", step) for step in steps} <= values(page(full_status())).keys()
 
 
 @pytest.mark.parametrize("path", [RULES, DASHBOARD], ids=lambda path: path.name)
