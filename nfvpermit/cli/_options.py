@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from nfvpermit.cli._default_config import CONFIG_VARIABLE, SYSTEM_CONFIG, require_config
+
 
 def command_app(help_text: str | None = None) -> typer.Typer:
     """The `app` of a command module. Give `help_text` if it has subcommands."""
@@ -24,10 +26,19 @@ def refuse_nan(value: float | None) -> float | None:
     return value
 
 
-Config = Annotated[Path, typer.Option("--config", metavar="FILE", help="The daemon's TOML config.")]
+Config = Annotated[
+    Path,
+    typer.Option(
+        "--config",
+        metavar="FILE",
+        default_factory=require_config,
+        show_default=False,
+        help=f"The daemon's TOML config; default: ${CONFIG_VARIABLE}, else {SYSTEM_CONFIG}.",
+    ),
+]
 OptionalConfig = Annotated[
     Path | None,
-    typer.Option("--config", metavar="FILE", help="The daemon's TOML config; default: none."),
+    typer.Option("--config", metavar="FILE", help="The daemon's TOML config, if there is one."),
 ]
 Host = Annotated[
     str | None,
