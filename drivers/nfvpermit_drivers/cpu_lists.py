@@ -2,24 +2,36 @@
 
 import re
 from collections.abc import Iterable
+from pathlib import Path
 
 MAX_CPUS = 8192  # the largest NR_CPUS that Linux can be built with
 MAX_LIST_LENGTH = 65536
 
-_ITEM = re.compile(r"\s*([0-9]+)\s*(?:-\s*([0-9]+)\s*)?")
+_ONLINE_FILE = Path("/sys/devices/system/cpu/online")
+_ITEM = re.compile(r"(?:(?i:all)|([0-9]+|N)(?:-([0-9]+|N))?)(?::([0-9]+|N)(?:/([0-9]+|N))?)?")
 _MASK_WORD = re.compile(r"[0-9a-fA-F]{1,8}")
 _REMEDY = 'write CPU numbers and ranges with commas between them, as in "2-3,8"'
 
 
-def parse_cpu_list(text: str) -> frozenset[int]:
-    """The CPUs of a list; none for a blank one. Raises ValueError, with the remedy."""
+def parse_cpu_list(text: str, last_cpu: int | None = None) -> frozenset[int]:
+    """The CPUs of a list in the kernel's syntax; none for a blank one.
+
+    Commas or blanks part the items. `N` is `last_cpu`, by default this machine's, and `all` is
+    `0-N`. `0-15:2/8` is the first 2 of every 8 in the range. Raises ValueError, with the remedy.
+    """
     if len(text) > MAX_LIST_LENGTH:
         raise ValueError(f"the CPU list has over {MAX_LIST_LENGTH:,} characters; use ranges")
+    if last_cpu is None and depends_on_host(text):
+        last_cpu = max(parse_cpu_list(_ONLINE_FILE.read_text(), MAX_CPUS - 1))
     bits = 0
-    for item in text.split(",") if text.strip() else ():
-        first, last = _parse_range(item)
-        bits |= (2 << last) - (1 << first)
+    for item in re.sub(" ?- ?", "-", " ".join(text.split())).replace(",", " ").split():
+        bits |= _parse_item(item, last_cpu or 0)
     return _members(bits)
+
+
+def depends_on_host(text: str) -> bool:
+    """Whether a list holds `N` or `all`, which mean other CPUs on another host."""
+    return "N" in text or "all" in text.lower()
 
 
 def format_cpu_list(cpus: Iterable[int]) -> str:
@@ -52,18 +64,32 @@ def format_cpu_mask(cpus: Iterable[int], possible: int = 1) -> str:
     return ",".join(reversed(words))
 
 
-def _parse_range(item: str) -> tuple[int, int]:
+def _parse_item(item: str, last_cpu: int) -> int:
+    """The mask of one CPU or range."""
     match = _ITEM.fullmatch(item)
-    if not match:
-        what = f"{_shown(item)} is not a CPU or a range" if item.strip() else "a comma is spare"
-        raise ValueError(f"{what}; {_REMEDY}")
-    ends = match[1], match[2] or match[1]
-    if any(len(end) > 9 or int(end) >= MAX_CPUS for end in ends):
+    if not match or (match[3] and match[1] and not match[2]):
+        raise ValueError(f"{_shown(item)} is not a CPU or a range; {_REMEDY}")
+    if match[3] and not match[4]:
+        kernel_form = item.replace(":", ":1/")
+        raise ValueError(f"{_shown(item)} is a stride of taskset; write {_shown(kernel_form)}")
+    words = match[1] or "0", match[2] or match[1] or "N", match[3] or "1", match[4] or "1"
+    first, last, used, group = (
+        last_cpu if word == "N" else int(word) if len(word) < 10 else 10**9 for word in words
+    )
+    if max(first, last) >= MAX_CPUS:
         raise ValueError(f"{_shown(item)} is past CPU {MAX_CPUS - 1}; see lscpu for the numbers")
-    first, last = map(int, ends)
+    if first > last and "N" in item:
+        raise ValueError(f"{_shown(item)} holds no CPU, as N is {last_cpu} on this host; lower it")
     if first > last:
         raise ValueError(f'the CPU range {_shown(item)} runs backwards; write "{last}-{first}"')
-    return first, last
+    if not 0 < group >= used:
+        raise ValueError(f'{_shown(item)} takes {used} of every {group}; write it as in "0-15:2/8"')
+    width = last - first + 1
+    pattern = (1 << min(used, width)) - 1
+    while group < width:  # each pass doubles the groups
+        pattern |= pattern << group
+        group *= 2
+    return (pattern & ((1 << width) - 1)) << first
 
 
 def _members(bits: int) -> frozenset[int]:

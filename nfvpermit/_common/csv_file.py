@@ -5,27 +5,25 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from difflib import get_close_matches
+from functools import cached_property, lru_cache
 from itertools import islice
 from typing import NamedTuple
 
-from nfvpermit._common.errors import InputError, quoted, suggestion
-from nfvpermit._common.text import StrPath, read_text, write_text
+from nfvpermit._common.errors import InputError, quoted
+from nfvpermit._common.numbers import NumberStyle, split_suffix
+from nfvpermit._common.text import StrPath, printable, read_text, write_text
+from nfvpermit._common.units import Unit, parse_unit, unit_in_heading, without_unit
 
 MAX_ROWS = 1_000_000
 MAX_LINES_ABOVE_HEADER = 50
-_MAX_PROBLEMS = 200
-_DELIMITERS = ",;\t"
-_SUMMARY_LABELS = {"total", "totals", "grand_total", "sum", "average", "mean"}
+MAX_PROBLEMS = 200
+SUMMARY_LABELS = frozenset({"total", "totals", "grand_total", "sum", "average", "mean"})
+EXTRA_CELLS_ADVICE = "quote a number with a decimal comma, or use decimal points"
+_DELIMITERS = ",;\t|"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-
-_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_DECIMAL_COMMA = re.compile(r"[+-]?(\d*|\d{1,3}(\.\d{3})+),\d+([eE][+-]?\d+)?", re.ASCII)
-_GROUPED_BY_COMMAS = re.compile(r"[+-]?\d{1,3}(,\d{3})+(\.\d*)?", re.ASCII)
-_GROUPED_BY_SPACES = re.compile(r"[+-]?\d{1,3}([ '’]\d{3})+([.,]\d*)?", re.ASCII)
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 
 
 class Row(NamedTuple):
@@ -37,12 +35,17 @@ class Row(NamedTuple):
 
 @dataclass
 class Sheet:
-    """A table. Reading a bad cell notes a problem and goes on; `check` raises them all."""
+    """A table. Reading a bad cell notes a problem and goes on; `check` raises them all.
+
+    A column whose name ends in a unit of rate, such as `rate_gbps`, is also found under another
+    unit, such as `Rate (Mbps)`, and its cells may name their own. Numbers come back converted.
+    """
 
     source: str
     columns: list[str]
     rows: list[Row]
     problems: list[str] = field(default_factory=list)
+    delimiter: str = ","
     _indexes: dict[str, int | None] = field(default_factory=dict)
 
     def has(self, column: str) -> bool:
@@ -52,8 +55,7 @@ class Sheet:
     def text(self, row: Row, column: str) -> str:
         """A cell without surrounding blanks; empty if the row or the header lacks it."""
         index = self._index(column)
-        cell = "" if index is None or index >= len(row.cells) else row.cells[index].strip()
-        return cell[1:] if cell[:1] == "'" and cell[1:2] in _FORMULA_STARTS else cell
+        return "" if index is None or index >= len(row.cells) else cell_text(row.cells[index])
 
     def number(
         self, row: Row, column: str, *, minimum: float = 0.0, maximum: float = 1e18
@@ -61,7 +63,7 @@ class Sheet:
         """A cell as a finite number within the bounds; `minimum` stands in for a bad one."""
         cell = self.text(row, column)
         try:
-            value = self._parse_number(cell)
+            value = self._parse_number(cell, column)
         except ValueError as error:
             self.complain(row, column, str(error))
             return minimum
@@ -82,7 +84,7 @@ class Sheet:
         """Note a mistake with its place."""
         place = f"line {row.line}" + (f", column {quoted(column)}" if column else "")
         self.problems.append(f"{self.source}: {place}: {message}")
-        if len(self.problems) >= _MAX_PROBLEMS:
+        if len(self.problems) >= MAX_PROBLEMS:
             self.check()
 
     def check(self) -> None:
@@ -92,7 +94,7 @@ class Sheet:
 
     def _index(self, column: str) -> int | None:
         if column not in self._indexes:
-            matches = _matching_columns(self.columns, column)
+            matches = matching_columns(self.columns, column)
             if len(matches) > 1:
                 raise InputError(
                     f"{self.source}: the header has column {quoted(column)} twice; rename one"
@@ -100,84 +102,67 @@ class Sheet:
             self._indexes[column] = matches[0] if matches else None
         return self._indexes[column]
 
-    def _parse_number(self, cell: str) -> float:
+    def _parse_number(self, cell: str, column: str) -> float:
         if not cell:
             raise ValueError("the cell is empty; give a number")
-        text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")
-        if _EITHER_WAY.fullmatch(text):
-            return self._parse_either_way(text)
-        if _PLAIN.fullmatch(text):
-            return float(text)
-        if _GROUPED_BY_SPACES.fullmatch(text):
-            return float(re.sub("[ '’]", "", text).replace(",", "."))
-        if _DECIMAL_COMMA.fullmatch(text):
-            return float(text.replace(".", "").replace(",", "."))
-        if _GROUPED_BY_COMMAS.fullmatch(text):
-            return float(text.replace(",", ""))
-        raise ValueError(f"{quoted(cell)} is not a number; give digits alone, without a unit")
-
-    def _parse_either_way(self, text: str) -> float:
-        """1,234 and 1.234 each have two readings, and the file's other numbers decide."""
-        marks = self._decimal_marks
-        if "." in text and "," not in marks:
-            return float(text)
-        if "," in text and marks == {","}:
-            return float(text.replace(",", "."))
-        raise ValueError(
-            f"{quoted(text)} could hold a decimal mark or a thousands separator; "
-            "save the numbers with decimal points and no separators"
-        )
+        digits, suffix = split_suffix(cell)
+        wanted = _rate_unit(column)
+        if wanted is None:
+            if suffix and not (suffix == "%" and column.endswith("percent")):
+                raise ValueError(f"{quoted(cell)} is not a number; give digits without a unit")
+            return self._style.parse(digits)
+        heading = self.columns[self._index(column) or 0]
+        unit = parse_unit(suffix) if suffix else _rate_unit(heading) or wanted
+        if unit is None or not unit.same_kind(wanted):
+            raise ValueError(f"{quoted(cell)} is not a number of {wanted.name}; convert it")
+        value = self._style.parse(digits)
+        return value if unit.same_as(wanted) else float(f"{value * unit.size / wanted.size:.15g}")
 
     @cached_property
-    def _decimal_marks(self) -> set[str]:
-        marks = set()
-        for row in self.rows:
-            for cell in map(str.strip, row.cells):
-                if _EITHER_WAY.fullmatch(cell):
-                    continue
-                if "," in cell and _DECIMAL_COMMA.fullmatch(cell):
-                    marks.add(",")
-                elif "." in cell and _PLAIN.fullmatch(cell):
-                    marks.add(".")
-        return marks
+    def _style(self) -> NumberStyle:
+        return NumberStyle.of((cell for row in self.rows for cell in row.cells), self.delimiter)
 
 
 def read_csv(path: StrPath, required: Sequence[str], *, max_rows: int = MAX_ROWS) -> Sheet:
     """Read the table whose header holds the `required` columns, skipping any title above it."""
-    text = read_text(path)
+    file = io.StringIO(read_text(path, legacy=True))
     source = str(path)
-    delimiter, header = _find_header(text, required, source)
-    sheet = Sheet(source, [cell.strip() for cell in header.cells], [])
+
+    def lines() -> Iterable[str]:
+        file.seek(0)
+        return file
+
+    def named(cells: Sequence[str]) -> int:
+        return sum(bool(matching_columns(cells, column)) for column in required)
+
+    delimiter, header = find_header(lines, named, source)
+    sheet = Sheet(source, [cell.strip() for cell in header.cells], [], delimiter=delimiter)
     if missing := [column for column in required if not sheet.has(column)]:
-        named = [column for column in sheet.columns if column]
+        taken = {index for column in required for index in matching_columns(sheet.columns, column)}
+        spare = [name for index, name in enumerate(sheet.columns) if name and index not in taken]
         raise InputError(
-            *(
-                f"{source}: line {header.line}: the header has no column {quoted(column)}; "
-                + suggestion(column, named)
-                for column in missing
-            )
+            *(f"{source}: line {header.line}: {_missing(column, spare)}" for column in missing)
         )
     width = max(index for index, column in enumerate(sheet.columns) if column) + 1
-    for row in _records(text, delimiter, source):
+    for row in records(lines(), delimiter, source):
         if row.line <= header.line:
             continue
         if len(sheet.rows) == max_rows:
             raise InputError(f"{source}: more than the limit of {max_rows:,} rows; split it")
         if any(cell.strip() for cell in row.cells[width:]):
-            advice = "quote a number with a decimal comma, or use decimal points"
-            sheet.complain(row, None, f"more cells than the header's {width}; {advice}")
+            sheet.complain(row, None, f"more cells than the header's {width}; {EXTRA_CELLS_ADVICE}")
         else:
             sheet.rows.append(row)
     if not sheet.rows:
         sheet.check()
         raise InputError(f"{source}: no rows below the header on line {header.line}; add some")
-    if _folded((last := sheet.rows[-1]).cells[0]) in _SUMMARY_LABELS:
+    if folded((last := sheet.rows[-1]).cells[0]) in SUMMARY_LABELS:
         sheet.complain(last, None, f"{quoted(last.cells[0])} marks a summary row; remove it")
     return sheet
 
 
 def write_csv(path: StrPath, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Write a table in one step. Text that a spreadsheet would run as a formula stays text."""
+    """Write a table in one step. No text in it acts as a formula or a control character."""
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerow(map(_inert, columns))
@@ -186,24 +171,63 @@ def write_csv(path: StrPath, columns: Sequence[str], rows: Iterable[Sequence[obj
 
 
 def _inert(cell: object) -> object:
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+    if not isinstance(cell, str):
+        return cell
+    text = printable(cell)
+    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
 
 
-def _folded(name: str) -> str:
-    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")
+def cell_text(cell: str) -> str:
+    """A cell without surrounding blanks, or the quote that keeps it from being a formula."""
+    text = cell.strip()
+    return text[1:] if text[:1] == "'" and text[1:2] in _FORMULA_STARTS else text
 
 
-def _matching_columns(columns: Sequence[str], wanted: str) -> list[int]:
-    exact = [index for index, name in enumerate(columns) if name.strip() == wanted]
-    folded = _folded(wanted)
-    return exact or [i for i, name in enumerate(columns) if folded and _folded(name) == folded]
+def folded(name: str) -> str:
+    """The same for `MBA (%)`, `MBA percent` and `mba_percent`."""
+    text = unicodedata.normalize("NFKC", name).casefold().replace("%", " percent ")
+    return re.sub(r"[\W_]+", "_", text).strip("_")
 
 
-def _records(text: str, delimiter: str, source: str) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+def matching_columns(columns: Sequence[str], wanted: str) -> list[int]:
+    """The columns with this name: exactly, else in another spelling, else in another unit."""
+    if exact := [index for index, name in enumerate(columns) if cell_text(name) == wanted]:
+        return exact
+    key, unit = folded(wanted), _rate_unit(wanted)
+    if alike := [index for index, name in enumerate(columns) if key and folded(name) == key]:
+        return alike
+    stem = folded(without_unit(wanted)) if unit else key
+
+    def has_stem(name: str) -> bool:
+        if not stem or not (text := folded(name)).startswith(stem):
+            return False
+        if unit is None:  # a bare name, and a heading that adds a unit
+            return folded(without_unit(name)) == stem or text == f"{stem}_percent"
+        other = _rate_unit(name)
+        return other is not None and other.same_kind(unit) and folded(without_unit(name)) == stem
+
+    return [index for index, name in enumerate(columns) if has_stem(name)]
+
+
+@lru_cache(256)
+def _rate_unit(heading: str) -> Unit | None:
+    unit = unit_in_heading(heading)
+    return unit if unit and unit.per_second else None
+
+
+def _missing(column: str, spare: Sequence[str]) -> str:
+    by_folded = {folded(name[:200]): name for name in spare}
+    nearest = get_close_matches(folded(column), by_folded, n=1, cutoff=0.7)
+    rename = f", or rename {quoted(by_folded[nearest[0]])} if that is it" if nearest else ""
+    return f"the column {column} is missing; add it{rename}"
+
+
+def records(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Row]:
+    """The rows that are not blank."""
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
-            if any(cell.strip() for cell in cells):
+            if cells and (cells[0].strip() or "".join(cells).strip()):
                 yield Row(reader.line_num, cells)
     except csv.Error as error:
         raise InputError(
@@ -211,19 +235,22 @@ def _records(text: str, delimiter: str, source: str) -> Iterator[Row]:
         ) from None
 
 
-def _find_header(text: str, required: Sequence[str], source: str) -> tuple[str, Row]:
-    """The delimiter and the early row that name the most required columns."""
+def find_header(
+    lines: Callable[[], Iterable[str]], named: Callable[[Sequence[str]], int], source: str
+) -> tuple[str, Row]:
+    """The delimiter and the early row in which `named` counts the most wanted columns."""
     candidates = [
         (delimiter, row)
         for delimiter in _DELIMITERS
-        for row in islice(_records(text, delimiter, source), MAX_LINES_ABOVE_HEADER + 1)
+        for row in islice(records(lines(), delimiter, source), MAX_LINES_ABOVE_HEADER + 1)
     ]
+    if not candidates:
+        raise InputError(f"{source}: the file is empty; save or export it again")
 
     def likeness(candidate: tuple[str, Row]) -> tuple[int, int, int]:
         cells = candidate[1].cells
-        named = sum(bool(_matching_columns(cells, column)) for column in required)
         words = sum(any(map(str.isalpha, cell)) for cell in cells)
-        return named, words, -candidate[1].line
+        return named(cells), words, -candidate[1].line
 
     delimiter, header = max(candidates, key=likeness)
     # In a single column a comma can only be a decimal mark.

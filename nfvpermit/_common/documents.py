@@ -10,6 +10,16 @@ from nfvpermit._common.text import MAX_FILE_BYTES, StrPath, read_text, write_tex
 
 MAX_TOML_BYTES = 4 * 2**20
 MAX_NESTING = 64
+_NOT_BLANK = re.compile(r"\S")
+_DEEP_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_NESTING + 1}}}")
+_TOML_TEXT = re.compile(  # a comment, or one of the four kinds of string
+    r"#[^\n]*+"
+    r'|"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}'
+    r"|'{3}(?:[^']|'(?!'{2}))*+'{0,5}"
+    r'|"(?:[^"\\\n]|\\.)*+"?'
+    r"|'[^'\n]*+'?",
+    re.DOTALL,
+)
 _PASTED_CHARACTERS = {
     "\u00a0": "a no-break space; type a plain space",
     "“": 'a curly quote; type a plain "',
@@ -20,6 +30,9 @@ _PASTED_CHARACTERS = {
 def read_toml(path: StrPath) -> dict[str, Any]:
     """A TOML file as plain values; give them a type with `schema.convert`."""
     text = read_text(path, max_bytes=MAX_TOML_BYTES)
+    # tomllib's memory grows with the square of a dotted key's length, so look before it does.
+    if _DEEP_KEY.search(_TOML_TEXT.sub("x", text)):
+        raise _too_deep(path)
     try:
         data = tomllib.loads(text)
     except RecursionError:
@@ -37,7 +50,11 @@ def read_toml(path: StrPath) -> dict[str, Any]:
 
 def read_json(path: StrPath, *, max_bytes: int = MAX_FILE_BYTES) -> Any:
     """A JSON file as plain values; give them a type with `schema.convert`."""
-    text = read_text(path, max_bytes=max_bytes)
+    return parse_json(read_text(path, max_bytes=max_bytes), path)[0]
+
+
+def parse_json(text: str, path: StrPath, *, several: bool = False) -> list[Any]:
+    """The one document in `text`; with `several`, all that follow one another, as in JSON lines."""
 
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         table: dict[str, Any] = {}
@@ -46,8 +63,14 @@ def read_json(path: StrPath, *, max_bytes: int = MAX_FILE_BYTES) -> Any:
                 raise InputError(f"{path}: key {quoted(key)} has two different values; keep one")
         return table
 
+    decoder = json.JSONDecoder(object_pairs_hook=without_repeats)
+    documents, position = [], 0
     try:
-        data = json.loads(text, object_pairs_hook=without_repeats)
+        if not several:
+            documents.append(decoder.decode(text))
+        while several and (start := _NOT_BLANK.search(text, position)):
+            document, position = decoder.raw_decode(text, start.start())
+            documents.append(document)
     except RecursionError:
         raise _too_deep(path) from None
     except json.JSONDecodeError as error:
@@ -61,8 +84,9 @@ def read_json(path: StrPath, *, max_bytes: int = MAX_FILE_BYTES) -> Any:
         raise
     except ValueError:
         raise InputError(f"{path}: holds a number with thousands of digits; shorten it") from None
-    _check_nesting(data, path)
-    return data
+    for document in documents:
+        _check_nesting(document, path)
+    return documents
 
 
 def write_json(path: StrPath, data: object, *, indent: int | None = 2, mode: int = 0o644) -> None:

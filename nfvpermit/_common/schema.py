@@ -35,6 +35,37 @@ class Problem(NamedTuple):
         return ": ".join(filter(None, (str(source), format_path(self.path), self.message)))
 
 
+class Mistakes(list[Problem]):
+    """What `salvage` refused, and the list items that it had to leave out."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.left_out: dict[KeyPath, list[int]] = {}  # rising indexes, by the list's path
+
+    def locate(self, later: Problem) -> Problem:
+        """A problem that was found in the salvaged value, with the indexes that the file has.
+
+        Its message may name another item of the same list, as in "vnf[0] has CPU 2 too".
+        """
+        path: KeyPath = ()
+        message = later.message
+        for key in later.path:
+            if isinstance(key, int) and path in self.left_out:
+                key = self._index_in_file(path, key)
+                message = self._renumber(path, message)
+            path = (*path, key)
+        return Problem(path, message)
+
+    def _index_in_file(self, path: KeyPath, index: int) -> int:
+        for missing in self.left_out[path]:
+            index += missing <= index
+        return index
+
+    def _renumber(self, path: KeyPath, message: str) -> str:
+        item = rf"(?<={re.escape(format_path(path[-1:]))}\[)\d{{1,9}}(?=\])"
+        return re.sub(item, lambda index: str(self._index_in_file(path, int(index[0]))), message)
+
+
 def format_path(path: KeyPath) -> str:
     """A key path as users read it: `chain[0].rate_mbyte_s`."""
     parts = (
@@ -56,11 +87,14 @@ def convert(data: object, into: type[T], source: object, at: KeyPath = ()) -> T:
     return cast(T, value)
 
 
-def salvage(data: object, into: type[T], at: KeyPath = ()) -> tuple[T | None, list[Problem]]:
-    """Like `convert`, but with defaults in place of bad values, so that later checks can run."""
+def salvage(data: object, into: type[T], at: KeyPath = ()) -> tuple[T | None, Mistakes]:
+    """Like `convert`, but with defaults in place of bad values, so that later checks can run.
+
+    A bad list item is left out, so pass what those checks find through `Mistakes.locate`.
+    """
     try:
-        return msgspec.convert(data, into), []
-    except (msgspec.ValidationError, OverflowError):
+        return msgspec.convert(data, into), Mistakes()
+    except (msgspec.ValidationError, OverflowError, UnicodeEncodeError):  # a lone surrogate
         walk = _Walk()
         value = walk.visit(data, _type_info(cast(Any, into)), at)
         return (None if value is _BAD else value), walk.problems
@@ -70,7 +104,7 @@ class _Walk:
     """One pass over a document that msgspec has refused."""
 
     def __init__(self) -> None:
-        self.problems: list[Problem] = []
+        self.problems = Mistakes()
 
     def visit(self, data: Any, kind: inspect.Type, path: KeyPath) -> Any:
         if len(self.problems) >= _MAX_PROBLEMS:
@@ -101,6 +135,8 @@ class _Walk:
                 return {k: v for k, v in pairs.items() if k is not _BAD and v is not _BAD}
             case inspect.CollectionType():
                 items = [self.visit(v, kind.item_type, (*path, i)) for i, v in enumerate(data)]
+                if bad := [index for index, item in enumerate(items) if item is _BAD]:
+                    self.problems.left_out[path] = bad
                 container = tuple if isinstance(kind, inspect.VarTupleType) else list
                 return container(item for item in items if item is not _BAD)
             case inspect.TupleType():

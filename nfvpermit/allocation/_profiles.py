@@ -103,7 +103,10 @@ def load_profiles(path: StrPath | None = None) -> dict[str, Profile]:
         max_rows=MAX_TABLE_ROWS,
     )
     if not sheet.has(_GBPS) and not sheet.has(_MPPS):
-        raise InputError(f"{path}: the header has no column {_GBPS!r} or {_MPPS!r}; add one")
+        raise InputError(
+            f"{path}: the header has no column {_GBPS!r} or {_MPPS!r}; add one, or state the unit "
+            "in the rate's heading, as in 'Rate (Mbps)'"
+        )
     _check_format(sheet)
     profiles = [_read_profile(sheet, name, rows) for name, rows in _rows_by_name(sheet).items()]
     sheet.check()

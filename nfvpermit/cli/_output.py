@@ -78,14 +78,33 @@ def show(*parts: RenderableType) -> None:
 
 def show_json(result: object) -> None:
     """Print plain values, dataclasses or structs as one JSON object."""
+    try:
+        encoded = msgspec.json.encode(result)
+    except UnicodeEncodeError:
+        encoded = msgspec.json.encode(_without_surrogates(msgspec.to_builtins(result)))
     sys.stdout.flush()
-    sys.stdout.buffer.write(msgspec.json.encode(result) + b"\n")
+    sys.stdout.buffer.write(encoded)
+    sys.stdout.buffer.write(b"\n")
     sys.stdout.buffer.flush()
+
+
+def _without_surrogates(value: object) -> object:
+    """UTF-8 cannot hold a lone surrogate, so it is spelt out, as on a terminal."""
+    if isinstance(value, dict):
+        return {_without_surrogates(key): _without_surrogates(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_surrogates(item) for item in value]
+    return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
 
 
 def warn(message: str) -> None:
     """Say something on stderr that is not the result."""
     print(f"warning: {printable(message)}", file=sys.stderr)
+
+
+def note(message: str) -> None:
+    """Say on stderr what was done with the input, where nothing is wrong with it."""
+    print(f"note: {printable(message)}", file=sys.stderr)
 
 
 @contextmanager

@@ -20,6 +20,10 @@ SAVED_AS = {
     "header words": b"Name , Rate (Gbps)\nfw, 2.5\nnat, 1300.25\n",
     "title and empty rows": b"Rates, by name\n\nname,rate_gbps,\nfw,2.5,\n,,\nnat,1300.25,\n \n",
     "separator line": b"sep=;\nname;rate_gbps\nfw;2.5\nnat;1.30025e3\n",
+    "code page": b"name,rate_gbps,note\nfw,2.5,caf\xe9 \x81\nnat,1300.25,\n",
+    "another unit": b'name,Rate [Mbit/s]\nfw,"2,500"\nnat,"1,300,250"\n',
+    "bytes": b"name;rate MB/s\nfw;312,5\nnat;162.531,25\n",
+    "units in cells": b"name,rate_gbps\nfw,2500 Mbps\nnat,1300.25Gb/s\n",
     "other columns": b"note,rate_gbps,name\nx,2.5,fw\n,1300.25,nat\n",
 }
 
@@ -42,14 +46,16 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, form):
     [
         (b"", "the file is empty"),
         (b"name,rate_gbps\n", "no rows below the header"),
-        (b"name,rate_gpbs\nfw,1\n", "no column 'rate_gbps'; did you mean 'rate_gpbs'?"),
+        (b"name,rate_gpbs\nfw,1\n", "rate_gbps is missing; add it, or rename 'rate_gpbs'"),
         (b"name,rate_gbps,Rate_Gbps,rate_gbps\nfw,1,1,1\n", "column 'rate_gbps' twice"),
-        (b"name,rate_gbps\ncaf\xe9,1\n", "line 2: byte 0xe9 is not UTF-8"),
+        (b"\xef\xbb\xbfname,rate_gbps\ncaf\xe9,1\n", "line 2: byte 0xe9 is not UTF-8"),
         (b"PK\x03\x04....", "a workbook"),
         (b"name,rate_gbps\nfw,2,5\n", "line 2: more cells than the header's 2"),
         (b"name;rate_gbps\nfw;1,234\n", "'1,234' could hold a decimal mark"),
         (b"name;rate_gbps\nfw;1.234\nnat;2,5\n", "'1.234' could hold a decimal mark"),
         (b"name,rate_gbps\nfw,nan\n", "line 2, column 'rate_gbps': 'nan' is not a number"),
+        (b"name,rate_gbps\nfw,2 Mpps\n", "'2 Mpps' is not a number of gbps"),
+        (b"name,rate_mpps\nfw,2\n", "the column rate_gbps is missing"),
         (b"name,rate_gbps\nfw,1e999\n", "out of range"),
         (b"name,rate_gbps\nfw,-1\n", "must be 0 or more"),
         (b"name,rate_gbps\nfw\n", "the cell is empty"),
@@ -80,6 +86,27 @@ def test_written_text_is_no_formula(tmp_path):
     write_csv(path := tmp_path / "t.csv", ["name", "rate_gbps"], [["=cmd()", 1.5]])
     assert path.read_text() == "name,rate_gbps\n'=cmd(),1.5\n"
     assert rates(path) == [("=cmd()", 1.5)]
+
+
+def test_control_characters_are_spelt_out(tmp_path):
+    write_csv(path := tmp_path / "t.csv", ["a\x1b[2J"], [["b\r\n\0\ud800"]])
+    assert path.read_text() == "a\\x1b[2J\nb\\r\\n\\x00\\ud800\n"
+
+
+def test_an_address_is_no_evidence_of_thousands(tmp_path):
+    (path := tmp_path / "t.csv").write_text("name;rate_gbps\n192.168.100.200;1.250\n")
+    assert rates(path) == [("192.168.100.200", 1.25)]
+
+
+@given(
+    st.lists(st.integers(0, 10**12), min_size=1),
+    st.sampled_from([",.", ".,", " ,", "'.", "\u202f,"]),
+)
+def test_whole_numbers_read_back_in_any_locale_that_the_file_shows(tmp_path, numbers, marks):
+    cells = [f"{number:,}" for number in numbers] + ["0.25", "12.5"]
+    local = [cell.translate(str.maketrans(",.", marks)) for cell in cells]
+    (path := tmp_path / "t.csv").write_text("name;rate_gbps\n" + "".join(f"x;{c}\n" for c in local))
+    assert [rate for _, rate in rates(path)] == [*numbers, 0.25, 12.5]
 
 
 names = st.text('abé ,;"=+-', min_size=1).map(str.strip).filter(bool)

@@ -1,4 +1,6 @@
+import json
 import os
+import tracemalloc
 from typing import Annotated, Literal
 
 import pytest
@@ -6,8 +8,9 @@ from msgspec import Meta, Struct
 
 from nfvpermit import InputError
 from nfvpermit._common.documents import check_version, read_json, read_toml
-from nfvpermit._common.schema import NonNegative, convert
+from nfvpermit._common.schema import NonNegative, Problem, convert, salvage
 from nfvpermit._common.text import printable, read_text, write_text
+from nfvpermit.cli._output import show_json
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
@@ -70,6 +73,42 @@ def test_every_mistake_is_listed_with_its_place():
         "f: ['a b'][1].rate: nan must be a finite number",
         "f: ['a b'][1].direction: 'RX' is not known; did you mean 'rx'?",
     )
+
+
+def test_a_later_problem_keeps_the_index_that_the_file_has():
+    data = {"port": [3, {"name": "a"}, {}, {"name": "b"}]}
+    ports, mistakes = salvage(data, dict[str, list[Port]])
+    assert [port.name for port in ports["port"]] == ["a", "b"]
+    later = Problem(("port", 1, "name"), "port[0] has it too")
+    assert mistakes.locate(later) == Problem(("port", 3, "name"), "port[1] has it too")
+
+
+@pytest.mark.parametrize("form", ["{} = 1", "[{}]", "x = {{ {} = 1 }}"])
+@pytest.mark.parametrize("part", ["a", ' "a" ', "'#'"])
+def test_a_long_dotted_key_is_refused_in_little_memory(tmp_path, form, part):
+    (path := tmp_path / "file").write_text(form.format(".".join([part] * 8000)))
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match="nested deeper"):
+            read_toml(path)
+        assert tracemalloc.get_traced_memory()[1] < 4 * 2**20
+    finally:
+        tracemalloc.stop()
+
+
+def test_dots_in_text_and_comments_are_no_key(tmp_path):
+    dots = "a." * 200
+    (path := tmp_path / "file").write_text(f'# {dots}\na = "\\"{dots}"\nb = """\n"{dots}"""')
+    assert read_toml(path) == {"a": f'"{dots}', "b": f'"{dots}'}
+
+
+def test_a_lone_surrogate_is_spelt_out(tmp_path, capfd):
+    with pytest.raises(InputError, match="unknown key"):
+        convert({"name": "a", "\ud800": 1, "direction": "\ud800"}, Port, "f")
+    show_json({"\ud800": [Port("é\udfff")]})
+    assert json.loads(capfd.readouterr().out)["\\ud800"][0]["name"] == "é\\udfff"
+    write_text(tmp_path / "file", "\ud800")
+    assert (tmp_path / "file").read_text() == "\\ud800"
 
 
 def test_a_whole_number_may_have_a_point():
