@@ -8,7 +8,8 @@ MAX_CPUS = 8192  # the largest NR_CPUS that Linux can be built with
 MAX_LIST_LENGTH = 65536
 
 _ONLINE_FILE = Path("/sys/devices/system/cpu/online")
-_ITEM = re.compile(r"(?:(?i:all)|([0-9]+|N)(?:-([0-9]+|N))?)(?::([0-9]+|N)(?:/([0-9]+|N))?)?")
+_LAST_CPU = re.compile(r"\b(N|(?i:all))\b")
+_ITEM = re.compile(r"([0-9]+)(?:-([0-9]+)(?::([0-9]+)(?:/([0-9]+))?)?)?")
 _MASK_WORD = re.compile(r"[0-9a-fA-F]{1,8}")
 _REMEDY = 'write CPU numbers and ranges with commas between them, as in "2-3,8"'
 
@@ -21,17 +22,24 @@ def parse_cpu_list(text: str, last_cpu: int | None = None) -> frozenset[int]:
     """
     if len(text) > MAX_LIST_LENGTH:
         raise ValueError(f"the CPU list has over {MAX_LIST_LENGTH:,} characters; use ranges")
-    if last_cpu is None and depends_on_host(text):
-        last_cpu = max(parse_cpu_list(_ONLINE_FILE.read_text(), MAX_CPUS - 1))
+    if depends_on_host(text):
+        if last_cpu is None:
+            last_cpu = max(parse_cpu_list(_ONLINE_FILE.read_text(), MAX_CPUS - 1))
+        text = name_last_cpu(text, last_cpu)
     bits = 0
     for item in re.sub(" ?- ?", "-", " ".join(text.split())).replace(",", " ").split():
-        bits |= _parse_item(item, last_cpu or 0)
+        bits |= _parse_item(item)
     return _members(bits)
 
 
 def depends_on_host(text: str) -> bool:
     """Whether a list holds `N` or `all`, which mean other CPUs on another host."""
-    return "N" in text or "all" in text.lower()
+    return bool(_LAST_CPU.search(text))
+
+
+def name_last_cpu(text: str, last_cpu: int) -> str:
+    """The list with numbers in place of `N` and `all`."""
+    return _LAST_CPU.sub(lambda word: f"{last_cpu}" if word[0] == "N" else f"0-{last_cpu}", text)
 
 
 def format_cpu_list(cpus: Iterable[int]) -> str:
@@ -64,24 +72,23 @@ def format_cpu_mask(cpus: Iterable[int], possible: int = 1) -> str:
     return ",".join(reversed(words))
 
 
-def _parse_item(item: str, last_cpu: int) -> int:
+def _parse_item(item: str) -> int:
     """The mask of one CPU or range."""
     match = _ITEM.fullmatch(item)
-    if not match or (match[3] and match[1] and not match[2]):
+    if not match:
         raise ValueError(f"{_shown(item)} is not a CPU or a range; {_REMEDY}")
     if match[3] and not match[4]:
         kernel_form = item.replace(":", ":1/")
         raise ValueError(f"{_shown(item)} is a stride of taskset; write {_shown(kernel_form)}")
-    words = match[1] or "0", match[2] or match[1] or "N", match[3] or "1", match[4] or "1"
-    first, last, used, group = (
-        last_cpu if word == "N" else int(word) if len(word) < 10 else 10**9 for word in words
-    )
+    words = match[1], match[2] or match[1], match[3] or "1", match[4] or "1"
+    first, last, used, group = (int(word) if len(word) < 10 else 10**9 for word in words)
     if max(first, last) >= MAX_CPUS:
         raise ValueError(f"{_shown(item)} is past CPU {MAX_CPUS - 1}; see lscpu for the numbers")
-    if first > last and "N" in item:
-        raise ValueError(f"{_shown(item)} holds no CPU, as N is {last_cpu} on this host; lower it")
     if first > last:
-        raise ValueError(f'the CPU range {_shown(item)} runs backwards; write "{last}-{first}"')
+        raise ValueError(
+            f'the CPU range {_shown(item)} runs backwards; write "{last}-{first}", or see lscpu '
+            "for this host's last CPU"
+        )
     if not 0 < group >= used:
         raise ValueError(f'{_shown(item)} takes {used} of every {group}; write it as in "0-15:2/8"')
     width = last - first + 1

@@ -28,6 +28,8 @@ from nfvpermit.allocation import (
 )
 from nfvpermit.allocation.internal import (
     DEFAULT_EPSILON,
+    DEFAULT_HEADROOM,
+    DEFAULT_RELEASE_AFTER,
     DEFAULT_WAY_PRICE,
     MAX_POOL_PERCENT,
     MAX_POOL_WAYS,
@@ -97,6 +99,12 @@ def command(
         float,
         typer.Option(metavar="X", help="What forecast pays to change a way, in VNFs for a tick."),
     ] = DEFAULT_WAY_PRICE,
+    release_after: Annotated[
+        int, typer.Option(metavar="N", help="Ticks for which a VNF keeps what it no longer needs.")
+    ] = DEFAULT_RELEASE_AFTER,
+    headroom: Annotated[
+        float, typer.Option(metavar="X", help="Spare ways make room for this much more traffic.")
+    ] = DEFAULT_HEADROOM,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
@@ -117,8 +125,11 @@ def command(
     tables = attempt(load_profiles, profiles)
     named = [attempt(_parse_vnf, text, tables) for text in vnf] if tables else []
     percentile = attempt(_parse_scale, scale)
+    steady = (
+        {} if foresight else {"release_after": release_after, "headroom": headroom, "live": True}
+    )
     allocators = {
-        name: attempt(Allocator, name, epsilon=epsilon, way_price=way_price)
+        name: attempt(Allocator, name, epsilon=epsilon, way_price=way_price, **steady)
         for name in policy or POLICIES
     }
     columns = attempt(load_trace, trace, filter(None, map(_column_of, vnf)))
@@ -265,12 +276,15 @@ def _run(
 
 
 def _share_guaranteed(score: Score) -> list[float]:
-    return [sum(rows) / len(rows) for rows in zip(*score.guaranteed, strict=True)]
+    return [
+        rows.count(True) / (len(rows) - rows.count(None))
+        for rows in zip(*score.guaranteed, strict=True)
+    ]
 
 
 def _as_json(score: Score) -> dict[str, object]:
     return vars(score) | {
-        "guaranteed": [sum(row) for row in score.guaranteed],
+        "guaranteed": [row.count(True) for row in score.guaranteed],
         "ansv_by_vnf": _share_guaranteed(score),
     }
 

@@ -32,7 +32,7 @@ def test_lists(text, cpus):
         ("0-9:3/2", "takes 3 of every 2"),
         ("0-9:0/0", "takes 0 of every 0"),
         ("3:1/2", "not a CPU or a range"),
-        ("8000-N", "on this host"),
+        ("8000-N", "last CPU"),
         ("-1", "not a CPU or a range"),
         ("2–3", "not a CPU or a range"),
         ("٣", "not a CPU or a range"),
