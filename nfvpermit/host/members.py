@@ -39,7 +39,8 @@ class Members:
 class MemberFinder:
     """Follows the VNFs' threads from one look to the next."""
 
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, *, only_watches: bool = False) -> None:
+        self._only_watches = only_watches
         self._root = root
         self._table = ProcessTable()
         self._births = Births()
@@ -55,7 +56,8 @@ class MemberFinder:
         unchanged = {name for name, old in self._selectors.items() if selectors.get(name) == old}
         kept = {n: f for n, f in self._finders.items() if n in unchanged and not f.is_pid_reused}
         self._finders = {
-            name: kept.get(name) or ThreadFinder(selector, self._root, self._table)
+            name: kept.get(name)
+            or ThreadFinder(selector, self._root, self._table, only_watches=self._only_watches)
             for name, selector in selectors.items()
             if selector.cpus is None
         }

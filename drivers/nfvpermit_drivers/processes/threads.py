@@ -51,8 +51,15 @@ class ThreadFinder:
     """Follows one VNF across its restarts. Keep it: it remembers who had a pid first."""
 
     def __init__(
-        self, selector: Selector, root: Path = Path("/"), table: ProcessTable | None = None
+        self,
+        selector: Selector,
+        root: Path = Path("/"),
+        table: ProcessTable | None = None,
+        *,
+        only_watches: bool = False,
     ) -> None:
+        """A caller that `only_watches` moves no thread, and so may choose one of our ancestors."""
+        self._only_watches = only_watches
         self._selector = selector
         self._table = table or ProcessTable()
         self._cgroups = CgroupTree(root)
@@ -147,7 +154,7 @@ class ThreadFinder:
         own_threads = self._table.threads(pid)  # the id may be that of a thread
         if _INIT in own_threads:
             what = "the host's init"
-        elif not self._table.ancestors().isdisjoint(own_threads):
+        elif not (self._only_watches or self._table.ancestors().isdisjoint(own_threads)):
             what = "an ancestor of nfvpermit itself"
         elif self._table.is_kernel_thread(pid):
             what = "a kernel thread"

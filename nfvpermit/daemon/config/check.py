@@ -62,7 +62,7 @@ def examine(path: Path, site: Site) -> Findings:
     found.facts.append(f"{path}: {len(config.vnfs)} VNFs, policy {config.settings.policy}.")
     # A host file says nothing of interfaces and processes.
     vnfs = [vnf for vnf in config.vnfs if vnf.selector.cpus or not site.dry_run]
-    finder = MemberFinder(site.root)
+    finder = MemberFinder(site.root, only_watches=settings.backend == "none")
     finder.configure({vnf.name: vnf.selector for vnf in vnfs})
     members = finder.find(host.capacity.host.domains if host else {})
     if host:
