@@ -1,6 +1,7 @@
 """`nfvpermit scenario`: parts of a scenario file from measurements, and CPU limits for one."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -10,16 +11,19 @@ from nfvpermit._common.documents import check_version, read_json, write_json
 from nfvpermit._common.errors import InputError
 from nfvpermit._common.schema import KeyPath, Problem, format_path
 from nfvpermit._common.text import check_output
-from nfvpermit.cli._options import Json, command_app
+from nfvpermit.cli._options import Json, Seed, command_app
 from nfvpermit.cli._output import progress, show, show_json, table, warn
-from nfvpermit.cli.simulate.options import Compat, ScenarioFile
+from nfvpermit.cli.simulate.options import NOTHING_RANDOM, Compat, Repeats, ScenarioFile
 from nfvpermit.cli.simulate.report import duration
-from nfvpermit.simulation import Scenario, Sizing, smallest_limits
+from nfvpermit.simulation import Scenario, Sizing, fit_cache_model, smallest_limits
 from nfvpermit.simulation.internal import (
     VERSION,
+    cache_fragment,
     chain_fragment,
     endpoint_fragment,
+    is_random,
     load_plans,
+    read_cache_measurements,
     read_perf_stat,
     read_trace,
     scenario_ids,
@@ -99,6 +103,32 @@ def chain(
 
 
 @app.command()
+def cache(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A CSV file of miss rates.")],
+    into: _Into = None,
+) -> None:
+    """Fit the cache model's coefficients to measured miss rates.
+
+    Each row has millicores (the thread's share), threads (on its core), cache_references and
+    cache_misses. Include a row with 1000 millicores and 1 thread.
+
+    \b
+    Example:
+      nfvpermit scenario cache configs/simulation/ids-misses.csv
+    """
+    measurements = read_cache_measurements(file)
+    try:
+        fit = fit_cache_model(measurements)
+    except InputError as error:
+        raise InputError(*(f"{file}: {why}" for why in error.problems)) from None
+    _deliver(("cache_model",), cache_fragment(fit.model), fit.warnings, into, file)
+    summary = (
+        f"Fitted {len(measurements):,} measurements; the error is {fit.error_percent:.1f}% (RMS)."
+    )
+    print(summary, file=sys.stdout if into else sys.stderr)
+
+
+@app.command()
 def limits(
     file: ScenarioFile,
     target_ms: Annotated[
@@ -124,6 +154,8 @@ def limits(
         int,
         typer.Option("--step", metavar="MILLICORES", min=1, max=1000, help="Limits' granularity."),
     ] = 10,
+    seed: Seed = 0,
+    repeats: Repeats = 1,
     compat: Compat = False,
     as_json: Json = False,
 ) -> None:
@@ -145,12 +177,21 @@ def limits(
             chains=chain,
             step_millicores=step,
             compat=compat,
+            seed=seed,
+            repeats=repeats,
             progress=lambda done: advance(done, done + 50),  # the total is not known in advance
         )
     if as_json:
         show_json(sizing)
     else:
         _show_sizing(sizing, chosen, target_ms / 1000, percentile)
+    has_random_arrivals = any(map(is_random, chosen.chains.values()))
+    if has_random_arrivals and repeats == 1:
+        warn(
+            f"these limits suit the arrivals of seed {seed} only; add --repeats 10 to cover others"
+        )
+    elif repeats > 1 and not has_random_arrivals:
+        warn(NOTHING_RANDOM)
     if not sizing.feasible:
         raise typer.Exit(1)
 
@@ -193,10 +234,14 @@ def _show_sizing(
     columns = ["Service", ">Replicas", ">Limit now", ">Limit found"]
     measure = "mean" if percentile is None else f"p{percentile:g}"
     reached = f"a {measure} latency of {duration(sizing.latency_s)}"
+    upper_s = sizing.latency_s
+    if sizing.confidence_interval:
+        lower_s, upper_s = sizing.confidence_interval
+        reached += f" (95% interval {duration(lower_s)} to {duration(upper_s)})"
     target = f"the target of {duration(target_s)}"
     if sizing.feasible:
         verdict = f"{sizing.total_millicores:,}m in all gives {reached}, within {target}."
-    elif sizing.latency_s is not None and sizing.latency_s <= target_s:
+    elif upper_s is not None and upper_s <= target_s:
         verdict = "Even the best limits found leave a chain overloaded or timing out; add replicas."
     else:
         verdict = f"Found no limits that fit the hosts and meet {target}; the best give {reached}."

@@ -1,7 +1,10 @@
 """Simulate: what latency a deployment will have, after the PerfSim paper."""
 
+from nfvpermit.simulation._autoscaler import ScalingEvent
+from nfvpermit.simulation._cache_fit import CacheFit, CacheMeasurement, fit_cache_model
 from nfvpermit.simulation._load import load_scenarios
 from nfvpermit.simulation._model import (
+    Autoscaler,
     CacheModel,
     Call,
     Chain,
@@ -22,6 +25,9 @@ from nfvpermit.simulation._sizing import Sizing, smallest_limits
 from nfvpermit.simulation._traces import chain_from_trace
 
 __all__ = [
+    "Autoscaler",
+    "CacheFit",
+    "CacheMeasurement",
     "CacheModel",
     "Call",
     "Chain",
@@ -33,6 +39,7 @@ __all__ = [
     "LinkUse",
     "Result",
     "Router",
+    "ScalingEvent",
     "Scenario",
     "Scheduler",
     "Service",
@@ -40,6 +47,7 @@ __all__ = [
     "Thread",
     "Topology",
     "chain_from_trace",
+    "fit_cache_model",
     "load_scenarios",
     "simulate",
     "smallest_limits",

@@ -1,121 +1,118 @@
-"""A host at work: the core and the share of each thread, and so its speed."""
+"""A host at work: the core and the share of each thread, and so its speed.
+
+A host's *layout* is how many threads of each kind are on each core. The next layout, and every
+speed in it, follows from the present one and from the threads that start and end in an instant. It
+does not depend on how far any thread has come. A host keeps passing through the same few layouts
+even when no stretch of the run repeats, so each *transition* is worked out once and then replayed.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from math import log
+from collections.abc import Callable, Sequence
 from typing import Generic
 
 from msgspec import Struct
 
 from nfvpermit.simulation._agenda import Agenda, Job, Lane
 from nfvpermit.simulation._balance import Balancer, Pile
-from nfvpermit.simulation._model import CORE_MILLICORES, CacheModel, Host, Service, Thread
+from nfvpermit.simulation._model import CORE_MILLICORES, CacheModel, Host, Thread
+from nfvpermit.simulation._shares import Quota, divide_core, miss_factor
 
 COMPAT_SPEED = 1.024
-# Kubernetes gives all best-effort pods together the kernel's least weight.
-_BEST_EFFORT_CLAIM = 2.0
 _MIGRATIONS_PER_THREAD = 4
 _LEAST_CYCLES = 1e-15
 _LEAST_USAGE = 1e-6
-
-
-class Quota:
-    """The CPU that one replica claims, which its live threads divide."""
-
-    __slots__ = ("is_limit", "millicores", "threads")
-
-    def __init__(self, service: Service) -> None:
-        self.is_limit = service.cpu_limit_millicores is not None
-        self.millicores = service.cpu_limit_millicores or service.cpu_request_millicores or 0.0
-        self.threads = 0
+_MAX_THREADS_IN_A_KNOWN_LAYOUT = 24  # a longer backlog seldom comes back
 
 
 class ThreadKind(Struct, Generic[Job], eq=False):
     """One thread of one endpoint on one replica, with a lane on each core where it has run."""
 
+    thread: Thread
     quota: Quota
     busy_cycles: float
     stall_cycles: float
     usage: float
-    disk_s: float
-    wait_s: float
+    on_finish: Callable[[Job], None]
     lanes: dict[int, CoreLane[Job]] = {}
 
 
 class CoreLane(Lane[Job]):
     """The threads of one kind on one core. Each is one unit of work."""
 
-    __slots__ = ("core", "kind", "machine", "millicores", "neighbours")
+    __slots__ = ("core", "kind", "machine", "millicores", "neighbours", "quota")
 
     def __init__(self, machine: Machine[Job], kind: ThreadKind[Job], core: int) -> None:
         super().__init__(machine.agenda)
-        self.machine, self.kind, self.core = machine, kind, core
+        self.machine, self.kind, self.quota, self.core = machine, kind, kind.quota, core
         self.millicores = 0.0
-        self.neighbours = 0  # the threads on the core when the rate was set; 0 asks for a new rate
+        self.neighbours = 0  # the threads on the core when the rate was set
 
     def finish(self, job: Job) -> None:
         self.machine.release(self)
-        self.machine.on_finish(job, self.kind.wait_s)
+        self.kind.on_finish(job)
+
+
+class _Layout(Struct, Generic[Job], eq=False):
+    """The lanes in use on each core, and the known transitions by the changes that cause them."""
+
+    cores: Sequence[Sequence[CoreLane[Job]]]
+    used_millicores: float
+    transitions: dict[object, _Transition[Job]] | None = None  # None if the layout is not kept
+
+
+class _Transition(Struct, Generic[Job], eq=False):
+    """A thread is taken from each lane of `leaving`, and joins the list of those that start.
+
+    `seats` gives each thread of that list its lane, by index. `speeds` holds a lane's new
+    millicores, neighbours and rate. `migrations` is what the balancer spent of its allowance.
+    """
+
+    leaving: list[CoreLane[Job]]
+    seats: list[tuple[CoreLane[Job], int]]
+    speeds: list[tuple[CoreLane[Job], float, int, float]]
+    migrations: int
+    layout: _Layout[Job]
 
 
 class Machine(Generic[Job]):
-    """One host. `on_finish` gets a thread's job, and the time it has yet to wait off the core."""
+    """One host. `memory` bounds the transitions it keeps, each counted by its cores and threads."""
 
     def __init__(
-        self,
-        host: Host,
-        cache: CacheModel,
-        agenda: Agenda,
-        on_finish: Callable[[Job, float], None],
-        *,
-        compat: bool,
+        self, host: Host, cache: CacheModel, agenda: Agenda, *, compat: bool, memory: int
     ) -> None:
-        self.agenda = agenda
-        self.on_finish = on_finish
-        self.cores: list[list[CoreLane[Job]]] = [[] for _ in range(host.cores)]
-        self.used_millicore_s = 0.0
-        self._cache = cache
+        self.host, self.agenda = host, agenda
+        self.used_millicore_s = self.changed_s = self._metered_s = 0.0
+        self.is_metered = False  # whether each replica's use is counted too
+        self._cache, self._memory = cache, memory
         self._millicore_hz = host.clock_hz * (COMPAT_SPEED if compat else 1) / CORE_MILLICORES
-        self._disk_bytes_s = None if compat else host.disk_bytes_s
-        self._new: dict[ThreadKind[Job], list[Job]] = {}
+        self._layout: _Layout[Job] = _Layout([()] * host.cores, 0.0, {})
+        self._layouts: dict[object, _Layout[Job]] = {(): self._layout}
+        self._changes: list[ThreadKind[Job] | CoreLane[Job]] = []  # starts and ends
+        self._starting: list[tuple[Job, float]] = []
+        self._metered: list[tuple[Quota, float]] = []
         self._threads = self._migrations_left = 0
-        self._in_use = self.changed_s = 0.0
-        self._is_settled = True
 
-    def kind_of(self, thread: Thread, quota: Quota) -> ThreadKind[Job]:
-        """What a thread costs on this host (Eq. 13, 18 and 19)."""
-        references = thread.cache_references
-        miss_rate = thread.cache_misses / references if references else 0.0
-        disk_s = thread.disk_bytes / self._disk_bytes_s if self._disk_bytes_s else 0.0
-        return ThreadKind(
-            quota,
-            busy_cycles=max(thread.instructions * thread.cpi, _LEAST_CYCLES),
-            stall_cycles=thread.memory_accesses * miss_rate * thread.miss_penalty_cycles,
-            usage=max(thread.cpu_usage, _LEAST_USAGE),
-            disk_s=disk_s,
-            wait_s=disk_s + thread.idle_s,
-        )
+    @property
+    def cores(self) -> Sequence[Sequence[CoreLane[Job]]]:
+        """The lanes in use on each core, as of the last instant."""
+        return self._layout.cores
 
     def seconds(self, kind: ThreadKind[Job], millicores: float, neighbours: int) -> float:
-        """A whole thread's CPU time at a share, on a core of `neighbours` threads (Eq. 10-16)."""
-        cache = self._cache
-        by_share = 1 + cache.share_intercept + cache.share_slope * log(millicores)
-        by_threads = 1 + cache.threads_intercept + cache.threads_slope * log(neighbours)
-        cycles = kind.busy_cycles
-        if by_share > 0 and by_threads > 0:
-            cycles += kind.stall_cycles * by_share * by_threads
-        return cycles / (self._millicore_hz * millicores)
+        """A whole thread's CPU time at a share, on a core of `neighbours` threads (Eq. 13-16)."""
+        stalls = kind.stall_cycles * miss_factor(self._cache, millicores, neighbours)
+        return (kind.busy_cycles + stalls) / (self._millicore_hz * millicores)
 
     def start(self, kinds: list[ThreadKind[Job]], job: Job) -> None:
         """Start one thread of each kind. They get their cores when this instant ends."""
+        if not self._changes:
+            self.agenda.unsettled.append(self._settle)
         for kind in kinds:
             kind.quota.threads += 1
-            self._new.setdefault(kind, []).append(job)
-        self._threads += len(kinds)
-        self._migrations_left += _MIGRATIONS_PER_THREAD * len(kinds)
-        if self._is_settled:
-            self._unsettle()
+            self._threads += 1
+            self._migrations_left += _MIGRATIONS_PER_THREAD
+            self._changes.append(kind)
+            self._starting.append((job, 1.0))
 
     def cancel(self, kinds: list[ThreadKind[Job]], job: Job) -> None:
         """Stop those of a job's threads that are still running."""
@@ -127,112 +124,146 @@ class Machine(Generic[Job]):
 
     def release(self, lane: CoreLane[Job]) -> None:
         """Account for a thread that has left `lane` for good."""
-        lane.kind.quota.threads -= 1
+        lane.quota.threads -= 1
         self._threads -= 1
-        if not lane.jobs:
-            self.cores[lane.core].remove(lane)
-        if self._is_settled:
-            self._unsettle()
+        if not self._changes:
+            self.agenda.unsettled.append(self._settle)
+        self._changes.append(lane)
 
-    def _unsettle(self) -> None:
-        self._is_settled = False
-        self.agenda.after_instant(self._settle)
+    def meter(self) -> None:
+        """Bring each replica's use up to the present."""
+        self._meter_replicas(self._layout)
+
+    def _meter_replicas(self, layout: _Layout[Job]) -> None:
+        for quota, millicores in self._metered:
+            quota.used_millicore_s += millicores * (self.agenda.now - self._metered_s)
+        lanes = [lane for lanes in layout.cores for lane in lanes]
+        self._metered = [(lane.quota, lane.millicores * len(lane.jobs)) for lane in lanes]
+        self._metered_s = self.agenda.now
 
     def _settle(self) -> None:
+        changes, layout = self._changes, self._layout
+        cause = changes[0] if len(changes) == 1 else tuple(changes)
+        known = layout.transitions.get(cause) if layout.transitions else None
+        if known is None or known.migrations >= self._migrations_left:
+            known = self._work_out(cause)
+        else:
+            starting = self._starting
+            for lane in known.leaving:
+                starting.append(lane.remove_newest())
+            for lane, index in known.seats:
+                job, work = starting[index]
+                lane.add(job, work)
+        for lane, millicores, neighbours, rate in known.speeds:
+            lane.millicores, lane.neighbours = millicores, neighbours
+            lane.set_rate(rate)
+        if self.is_metered:
+            self._meter_replicas(known.layout)
         now = self.agenda.now
-        self.used_millicore_s += self._in_use * (now - self.changed_s)
-        if self._threads > 1:
-            self._balance()
-        elif self._threads:
-            for kind, (job,) in self._new.items():
-                self._seat(kind, 0, job, 1.0)
-        else:  # an idle host remembers nothing
-            self._migrations_left = 0
-        self._new.clear()
-        in_use = 0.0
-        for lanes in self.cores:
-            if lanes:
-                in_use += self._share(lanes)
-        self._in_use, self.changed_s, self._is_settled = in_use, now, True
+        self.used_millicore_s += layout.used_millicores * (now - self.changed_s)
+        self.changed_s, self._layout = now, known.layout
+        # An idle host starts with no allowance, so that it has no history.
+        self._migrations_left = self._migrations_left - known.migrations if self._threads else 0
+        self._changes, self._starting = [], []
 
-    def _balance(self) -> None:
-        """New threads start on core 0. The load of the others is the share they last had."""
-        piles: list[list[Pile[tuple[ThreadKind[Job], int]]]] = [
-            [
-                Pile((lane.kind, core), len(lane.jobs), lane.millicores * lane.kind.usage, False)
-                for lane in lanes
-            ]
-            for core, lanes in enumerate(self.cores)
-        ]
-        for kind, jobs in self._new.items():
+    def _work_out(self, cause: object) -> _Transition[Job]:
+        """Move the threads to their cores, and return this transition. It is kept if it may be."""
+        before, starting = self._layout, self._starting
+        leaving, seats, migrations = self._balance()
+        for lane in leaving:
+            starting.append(lane.remove_newest())
+        cores = [[lane for lane in lanes if lane.jobs] if lanes else () for lanes in before.cores]
+        for lane, index in seats:
+            if not lane.jobs:
+                cores[lane.core] = [*cores[lane.core], lane]
+            lane.add(*starting[index])
+            lane.neighbours = 0  # so that it gets a new rate
+        speeds, used_millicores = [], 0.0
+        for lanes in cores:
+            if lanes:
+                shares, threads, used = divide_core(lanes)
+                used_millicores += used
+                for lane, share in zip(lanes, shares):  # noqa: B905 (strict is slow)
+                    if threads != lane.neighbours or share != lane.millicores:
+                        rate = 1 / self.seconds(lane.kind, share, threads)
+                        speeds.append((lane, share, threads, rate))
+        after: _Layout[Job] = _Layout(cores, used_millicores)
+        if self._threads <= _MAX_THREADS_IN_A_KNOWN_LAYOUT:
+            key = tuple([(lane, len(lane.jobs)) for lanes in cores for lane in lanes])
+            if key in self._layouts:
+                after = self._layouts[key]
+            elif self._memory > 0:
+                self._memory -= len(cores) + self._threads
+                self._layouts[key], after.transitions = after, {}
+        transition = _Transition(leaving, seats, speeds, migrations, after)
+        # One that used up the allowance might have gone further with more.
+        is_general = migrations < self._migrations_left
+        is_kept = after.transitions is not None and self._memory > 0
+        if is_general and is_kept and before.transitions is not None:
+            self._memory -= len(self._changes) + self._threads
+            before.transitions[cause] = transition
+        return transition
+
+    def _balance(self) -> tuple[list[CoreLane[Job]], list[tuple[CoreLane[Job], int]], int]:
+        """The `leaving`, `seats` and `migrations` of a transition.
+
+        New threads start on core 0. The load of the others is the share that they last had.
+        """
+        new: dict[ThreadKind[Job], list[int]] = {}
+        count = 0
+        for change in self._changes:
+            if isinstance(change, ThreadKind):
+                new.setdefault(change, []).append(count)
+                count += 1
+        if self._threads <= 1:
+            return [], [(self._lane(kind, 0), 0) for kind in new], 0
+        piles: list[list[Pile[CoreLane[Job]]]] = []
+        for lanes in self._layout.cores:
+            piles.append(on_core := [])
+            for lane in lanes:
+                if lane.jobs:
+                    load = lane.millicores * lane.kind.usage
+                    on_core.append(Pile(lane, len(lane.jobs), load, False))
+        for kind, indexes in new.items():
             share = (kind.quota.millicores or CORE_MILLICORES) / kind.quota.threads
-            piles[0].append(
-                Pile((kind, 0), len(jobs), min(share, CORE_MILLICORES) * kind.usage, True)
-            )
+            load = min(share, CORE_MILLICORES) * kind.usage
+            piles[0].append(Pile(self._lane(kind, 0), len(indexes), load, True))
         balancer = Balancer(piles, self._migrations_left)
         balancer.balance()
-        self._migrations_left = balancer.allowance
-        # Everyone leaves before anyone is seated, so that no thread is picked twice.
-        moves = [
-            (pile.origin[0], core, self._unseat(pile))
-            for core in reversed(range(len(piles)))
-            for pile in piles[core]
-            if pile.is_new or pile.origin[1] != core
-        ]
-        for kind, core, threads in moves:
-            for job, work in reversed(threads):
-                self._seat(kind, core, job, work)
+        leaving: list[CoreLane[Job]] = []
+        seats: list[tuple[CoreLane[Job], int]] = []
+        for core in reversed(range(len(piles))):
+            for pile in piles[core]:
+                origin = pile.origin
+                if pile.is_new:  # a pile takes the newest threads, and seats the oldest first
+                    taken = new[origin.kind][-pile.count :]
+                    del new[origin.kind][-pile.count :]
+                elif origin.core != core:
+                    taken = list(range(count + pile.count - 1, count - 1, -1))
+                    count += pile.count
+                    leaving += [origin] * pile.count
+                else:
+                    continue
+                lane = self._lane(origin.kind, core)
+                for index in taken:
+                    seats.append((lane, index))
+        return leaving, seats, self._migrations_left - balancer.allowance
 
-    def _unseat(self, pile: Pile[tuple[ThreadKind[Job], int]]) -> list[tuple[Job, float]]:
-        """A pile's threads and the work they have left, taken newest first from their origin."""
-        kind, core = pile.origin
-        if pile.is_new:
-            return [(self._new[kind].pop(), 1.0) for _ in range(pile.count)]
-        lane = kind.lanes[core]
-        threads = [lane.remove_newest() for _ in range(pile.count)]
-        if not lane.jobs:
-            self.cores[core].remove(lane)
-        return threads
+    def _lane(self, kind: ThreadKind[Job], core: int) -> CoreLane[Job]:
+        if core not in kind.lanes:
+            kind.lanes[core] = CoreLane(self, kind, core)
+        return kind.lanes[core]
 
-    def _seat(self, kind: ThreadKind[Job], core: int, job: Job, work: float) -> None:
-        lane = kind.lanes.get(core)
-        if lane is None:
-            lane = kind.lanes[core] = CoreLane(self, kind, core)
-        if not lane.jobs:
-            self.cores[core].append(lane)
-        lane.add(job, work)
-        lane.neighbours = 0
 
-    def _share(self, lanes: list[CoreLane[Job]]) -> float:
-        """Divide one core, and return the millicores in use.
-
-        Limited threads get their claim, and the others stretch theirs over what is left. If the
-        claims exceed the core, all shrink alike.
-        """
-        threads = best_effort = 0
-        limited = elastic = 0.0
-        for lane in lanes:
-            quota, count = lane.kind.quota, len(lane.jobs)
-            threads += count
-            if not quota.millicores:
-                best_effort += count
-            elif quota.is_limit:
-                limited += count * min(quota.millicores / quota.threads, CORE_MILLICORES)
-            else:
-                elastic += count * min(quota.millicores / quota.threads, CORE_MILLICORES)
-        if best_effort:
-            elastic += _BEST_EFFORT_CLAIM
-        claimed = limited + elastic
-        shrink = CORE_MILLICORES / claimed if claimed > CORE_MILLICORES else 1.0
-        stretch = (CORE_MILLICORES - limited * shrink) / elastic if elastic else 0.0
-        for lane in lanes:
-            quota = lane.kind.quota
-            if quota.millicores:
-                claim = min(quota.millicores / quota.threads, CORE_MILLICORES)
-                millicores = claim * (shrink if quota.is_limit else stretch)
-            else:
-                millicores = _BEST_EFFORT_CLAIM / best_effort * stretch
-            if threads != lane.neighbours or millicores != lane.millicores:
-                lane.millicores, lane.neighbours = millicores, threads
-                lane.set_rate(1 / self.seconds(lane.kind, millicores, threads))
-        return CORE_MILLICORES if elastic else limited * shrink
+def thread_kind(thread: Thread, quota: Quota, on_finish: Callable[[Job], None]) -> ThreadKind[Job]:
+    """A thread's cycles on a core (Eq. 13). `on_finish` gets its job when it leaves the core."""
+    references = thread.cache_references
+    miss_rate = thread.cache_misses / references if references else 0.0
+    return ThreadKind(
+        thread,
+        quota,
+        busy_cycles=max(thread.instructions * thread.cpi, _LEAST_CYCLES),
+        stall_cycles=thread.memory_accesses * miss_rate * thread.miss_penalty_cycles,
+        usage=max(thread.cpu_usage, _LEAST_USAGE),
+        on_finish=on_finish,
+    )

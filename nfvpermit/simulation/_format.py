@@ -1,5 +1,6 @@
-"""PerfSim's scenario JSON, key for key. Times are nanoseconds, but for `duration`."""
+"""PerfSim's scenario JSON, key for key. Times are nanoseconds, but for `duration` and `*_s`."""
 
+from collections import deque
 from collections.abc import Iterator
 from functools import cache
 from typing import Annotated, Any, Literal
@@ -10,11 +11,15 @@ from nfvpermit._common.schema import KeyPath
 from nfvpermit.simulation._model import (
     MAX_CALLS_PER_CHAIN,
     MAX_LINKS,
+    MAX_REQUESTS,
     MAX_SECONDS,
     MAX_SERVICES,
     MAX_THREADS_PER_ENDPOINT,
     Amount,
+    Arrivals,
+    Autoscaler,
     Batch,
+    BurstFactor,
     CacheModel,
     Cores,
     Loss,
@@ -64,6 +69,8 @@ class HostType(Struct):
     memory_capacity: Amount | None = None
     storage_capacity: Amount | None = None
     storage_speed: Amount | None = None
+    ingress_bw: Rate | None = None
+    egress_bw: Rate | None = None
     ram_speed: Any = None
 
 
@@ -71,6 +78,8 @@ class RouterType(Struct):
     latency: Nanoseconds = 0.0
     bandwidth: Rate | None = None
     ports_count: Annotated[int, Meta(ge=1)] | None = None
+    ingress_bw: Rate | None = None
+    egress_bw: Rate | None = None
 
 
 class LinkType(Struct):
@@ -78,9 +87,14 @@ class LinkType(Struct):
 
 
 class TrafficType(Struct):
-    arrival_interval_ns: Annotated[float, Meta(ge=1, le=MAX_SECONDS * 1e9)]
-    duration: Period
+    arrival_interval_ns: Annotated[float, Meta(ge=1, le=MAX_SECONDS * 1e9)] | None = None
+    duration: Period | None = None
     parallel_user: Batch = 1
+    arrivals: Arrivals | None = None
+    burst_factor: BurstFactor | None = None
+    burst_s: Period | None = None
+    arrival_times_s: Annotated[list[Amount], Meta(max_length=MAX_REQUESTS)] | None = None
+    arrivals_file: str | None = None
 
 
 class Prototypes(Struct):
@@ -126,6 +140,7 @@ class ChainEdge(Struct):
 class ChainEntry(Struct):
     nodes: Annotated[dict[str, ChainNode], Meta(min_length=1)]
     edges: Annotated[dict[str, ChainEdge], Meta(max_length=MAX_CALLS_PER_CHAIN)] = {}
+    entry: Id | None = None
 
 
 class Allocation(Struct):
@@ -137,6 +152,7 @@ class Allocation(Struct):
     egress_bw: Bandwidth = None
     ingress_latency: Nanoseconds = 0.0
     egress_latency: Nanoseconds = 0.0
+    blkio_bw: Bandwidth = None
 
 
 class Weights(Struct):
@@ -173,8 +189,9 @@ class TrafficScenario(Struct):
 
 
 class Scaling(Struct):
-    replica_count: Replicas = 1
+    replica_count: Replicas | None = None
     resource_allocation_scenario: str | None = None
+    autoscaler: Autoscaler | None = None
 
 
 class ScalingEntry(Struct):
@@ -216,22 +233,22 @@ class ScenarioDocument(Struct):
 
 def unknown_keys(data: object) -> Iterator[tuple[KeyPath, list[str]]]:
     """Each key that the format does not have, with the keys that its table may hold."""
-    stack: list[tuple[Any, inspect.Type, KeyPath]] = [(data, _document_type(), ())]
-    while stack:
-        value, kind, path = stack.pop()
+    queue: deque[tuple[Any, inspect.Type, KeyPath]] = deque([(data, _document_type(), ())])
+    while queue:
+        value, kind, path = queue.popleft()
         if isinstance(kind, inspect.UnionType):
-            stack.extend((value, option, path) for option in kind.types)
+            queue.extend((value, option, path) for option in kind.types)
         elif isinstance(kind, inspect.StructType) and isinstance(value, dict):
             fields = {known.encode_name: known.type for known in kind.fields}
             for key, item in value.items():
                 if key not in fields:
                     yield (*path, key), list(fields)
                 elif isinstance(item, dict) or key.endswith("_scenarios"):
-                    stack.append((item, fields[key], (*path, key)))
+                    queue.append((item, fields[key], (*path, key)))
         elif isinstance(kind, inspect.DictType) and isinstance(value, dict):
-            stack.extend((item, kind.value_type, (*path, key)) for key, item in value.items())
+            queue.extend((item, kind.value_type, (*path, key)) for key, item in value.items())
         elif isinstance(kind, inspect.ListType) and isinstance(value, list):
-            stack.extend((item, kind.item_type, (*path, i)) for i, item in enumerate(value))
+            queue.extend((item, kind.item_type, (*path, i)) for i, item in enumerate(value))
 
 
 @cache

@@ -1,13 +1,15 @@
-"""Threads and chains written as the parts of a scenario file, and settings changed in one."""
+"""Values written as the parts of a scenario file, and settings changed in one."""
 
 from collections.abc import Iterator, Sequence
 from copy import copy
 from typing import Any
 
+from msgspec.structs import asdict
+
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.schema import KeyPath, format_path
 from nfvpermit.simulation._format import THREAD_FIELDS
-from nfvpermit.simulation._model import Call, EndpointName, Thread
+from nfvpermit.simulation._model import CacheModel, Call, EndpointName, Thread
 
 
 def endpoint_fragment(threads: Sequence[Thread]) -> dict[str, list[float]]:
@@ -38,6 +40,11 @@ def chain_fragment(entry: EndpointName, calls: Sequence[Call]) -> dict[str, Any]
         for number, call in enumerate(calls, start=1)
     }
     return {"nodes": nodes, "edges": edges}
+
+
+def cache_fragment(model: CacheModel) -> dict[str, float]:
+    """The `cache_model` table."""
+    return {key: _tidy(value) for key, value in asdict(model).items()}
 
 
 def with_value(data: Any, path: KeyPath, value: object, source: str, at: KeyPath = ()) -> Any:

@@ -1,7 +1,10 @@
 """Scenario files: read, checked whole, and refused with the JSON path of each mistake."""
 
-from difflib import get_close_matches
+from collections.abc import Callable
+from difflib import SequenceMatcher
+from functools import cache
 from itertools import islice
+from pathlib import Path
 from typing import NamedTuple
 
 from nfvpermit._common.documents import check_version, read_json
@@ -11,10 +14,13 @@ from nfvpermit._common.text import StrPath
 from nfvpermit.simulation._format import VERSION, ScenarioDocument, unknown_keys
 from nfvpermit.simulation._model import Scenario
 from nfvpermit.simulation._plan import MAX_PROBLEMS, Plan, make_plan, unknown
+from nfvpermit.simulation._recording import Recording, read_recording
 from nfvpermit.simulation._resolve import Resolver
 
 MAX_SCENARIOS = 1_000
 _MAX_KEYS_NOTED = 200
+_COMMENT_KEYS = ("comment", "description", "note", "_", "$", "#", "//")  # by how they start
+_LEAST_LIKENESS = 0.5
 
 
 class Loaded(NamedTuple):
@@ -22,6 +28,7 @@ class Loaded(NamedTuple):
 
     plans: dict[str, Plan]
     notes: list[str]
+    recordings: list[Path]  # the files of arrivals that were read
 
 
 def load_scenarios(path: StrPath, *, ids: list[str] | None = None) -> dict[str, Scenario]:
@@ -33,12 +40,23 @@ def load_scenarios(path: StrPath, *, ids: list[str] | None = None) -> dict[str, 
     return {name: plan.scenario for name, plan in plans.items()}
 
 
-def load_plans(data: object, source: str, ids: list[str] | None) -> Loaded:
-    """The plans of a file's scenarios, from its plain values."""
+def load_plans(
+    data: object,
+    source: str,
+    ids: list[str] | None,
+    read: Callable[[Path], Recording] | None = None,
+) -> Loaded:
+    """The plans of a file's scenarios, from its plain values. `read` may cache recordings."""
+    read, recordings = read or cache(read_recording), list[Path]()
+
+    def read_beside_source(name: str) -> Recording:
+        recordings.append(Path(source).parent / name)
+        return read(recordings[-1])
+
     document = _document(data, source)
     plans, notes, problems = {}, _ignored(data, document), list[Problem]()
     for name in _chosen(document, source, ids):
-        resolver = Resolver(document, name)
+        resolver = Resolver(document, name, read_beside_source)
         scenario = resolver.scenario()
         notes += resolver.notes
         if resolver.problems:
@@ -51,7 +69,7 @@ def load_plans(data: object, source: str, ids: list[str] | None) -> Loaded:
             break
     if problems:
         raise InputError(*(problem.describe(source) for problem in dict.fromkeys(problems)))
-    return Loaded(plans, [note.describe(source) for note in dict.fromkeys(notes)])
+    return Loaded(plans, [note.describe(source) for note in dict.fromkeys(notes)], recordings)
 
 
 def scenario_ids(data: object, source: str, ids: list[str] | None) -> list[str]:
@@ -76,12 +94,32 @@ def _chosen(document: ScenarioDocument, source: str, ids: list[str] | None) -> l
 
 
 def _ignored(data: object, document: ScenarioDocument) -> list[Problem]:
-    """The format allows unknown keys, so only those that look like a slip get a note."""
+    """A note for each unknown key but comments. The format allows them, so none is an error."""
+    strays = (
+        (path, known)
+        for path, known in unknown_keys(data)
+        if not str(path[-1]).lower().startswith(_COMMENT_KEYS)
+    )
     notes = [
-        Problem(path, f"unknown key, ignored; did you mean {quoted(near[0])}?")
-        for path, known in islice(unknown_keys(data), _MAX_KEYS_NOTED)
-        if (near := get_close_matches(str(path[-1])[:100].strip().lower(), known, 1, 0.75))
+        Problem(path, f"unknown key, ignored; {_nearest_key(str(path[-1]), known)}")
+        for path, known in islice(strays, _MAX_KEYS_NOTED)
     ]
+    if more := sum(1 for _ in strays):
+        notes.append(Problem((), f"{more:,} more unknown keys are ignored"))
     if document.storage_driver:
         notes.append(Problem(("storage_driver",), "ignored; use --json or --csv to keep results"))
     return notes
+
+
+def _nearest_key(key: str, known: list[str]) -> str:
+    """The remedy for an unknown key. One that contains it, or that it contains, is nearest."""
+    folded = key[:100].strip().lower()
+
+    def likeness(other: str) -> float:
+        is_part = len(folded) > 2 and (folded in other or other in folded)
+        return is_part + SequenceMatcher(None, folded, other).ratio()
+
+    nearest = max(known, key=likeness)
+    if likeness(nearest) >= _LEAST_LIKENESS:
+        return f"did you mean {quoted(nearest)}?"
+    return f"the keys here are {', '.join(map(quoted, known))}"

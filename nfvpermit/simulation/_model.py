@@ -16,6 +16,8 @@ MAX_CALLS_PER_CHAIN = 20_000
 MAX_REQUESTS = 2_000_000
 MAX_THREAD_RUNS = 10_000_000
 MAX_SECONDS = 1e8
+MAX_REPEATS = 1_000
+MAX_AUTOSCALER_CHECKS = 1_000_000
 
 CORE_MILLICORES = 1000.0
 GIGABYTE = 2**30
@@ -31,6 +33,10 @@ Cores = Annotated[int, Meta(ge=1, le=MAX_CORES)]
 Replicas = Annotated[int, Meta(ge=0, le=MAX_REPLICAS)]
 Batch = Annotated[int, Meta(ge=1, le=MAX_REQUESTS)]
 Algorithm = Literal["least-allocated", "first-fit", "first-fit-decreasing"]
+Arrivals = Literal["even", "poisson", "bursty", "recorded"]
+BurstFactor = Annotated[float, Meta(ge=1, le=1e6)]
+ReplicaBound = Annotated[int, Meta(ge=1, le=MAX_REPLICAS)]
+Utilisation = Annotated[float, Meta(ge=0.01, le=10)]
 EndpointName = tuple[str, str]
 
 
@@ -55,6 +61,21 @@ class Endpoint(Struct, frozen=True, kw_only=True):
     timeout_s: Period | None = None
 
 
+class Autoscaler(Struct, frozen=True, kw_only=True):
+    """Changes a service's replicas during a run, like Kubernetes' Horizontal Pod Autoscaler.
+
+    `target_utilisation` is a fraction of the CPU request, or of the limit if there is no request.
+    """
+
+    max_replicas: ReplicaBound
+    min_replicas: ReplicaBound = 1
+    target_utilisation: Utilisation = 0.8
+    tolerance: Loss = 0.1
+    period_s: Period = 15.0
+    scale_down_window_s: Delay = 300.0
+    startup_s: Delay = 0.0
+
+
 class Service(Struct, frozen=True, kw_only=True):
     """A microservice: its endpoints, what each replica may use, and where replicas may go."""
 
@@ -72,10 +93,15 @@ class Service(Struct, frozen=True, kw_only=True):
     apart_from_services: Sequence[str] = ()
     on_hosts: Sequence[str] = ()
     off_hosts: Sequence[str] = ()
+    disk_bytes_s: Rate | None = None
+    autoscaler: Autoscaler | None = None
 
 
 class Host(Struct, frozen=True, kw_only=True):
-    """A machine. Without a figure, memory and storage are ample and the disk takes no time."""
+    """A machine. Without a figure, memory and storage are ample and the disk takes no time.
+
+    `network_bytes_s` holds in each direction that has no bandwidth of its own.
+    """
 
     cores: Cores
     clock_hz: Rate
@@ -83,14 +109,21 @@ class Host(Struct, frozen=True, kw_only=True):
     disk_bytes_s: Rate | None = None
     memory_bytes: Amount | None = None
     storage_bytes: Amount | None = None
+    ingress_bytes_s: Rate | None = None
+    egress_bytes_s: Rate | None = None
 
 
 class Router(Struct, frozen=True, kw_only=True):
-    """A router or switch. Its bandwidth is that of each port in each direction."""
+    """A router or switch. Its bandwidths are those of each port.
+
+    `port_bytes_s` holds in each direction that has no bandwidth of its own.
+    """
 
     latency_s: Delay = 0.0
     port_bytes_s: Rate | None = None
     ports: Annotated[int, Meta(ge=1)] | None = None
+    ingress_bytes_s: Rate | None = None
+    egress_bytes_s: Rate | None = None
 
 
 class Link(Struct, frozen=True, kw_only=True):
@@ -119,13 +152,23 @@ class Call(Struct, frozen=True, kw_only=True):
 
 
 class Chain(Struct, frozen=True, kw_only=True):
-    """The path of a request from the (service, endpoint) `entry`, and how often one comes."""
+    """The path of a request from the (service, endpoint) `entry`, and how often one comes.
+
+    Batches come `interval_s` apart: exactly if `arrivals` is "even", and on average if it is
+    "poisson" or "bursty". A burst has `burst_factor` times the mean rate, for `burst_s` on average
+    (by default, ten intervals). "recorded" batches come at `arrival_times_s`, and need neither an
+    interval nor a duration.
+    """
 
     entry: EndpointName
     calls: Annotated[Sequence[Call], Meta(max_length=MAX_CALLS_PER_CHAIN)] = ()
-    interval_s: Annotated[float, Meta(ge=1e-9, le=MAX_SECONDS)]
-    duration_s: Period
+    interval_s: Annotated[float, Meta(ge=1e-9, le=MAX_SECONDS)] | None = None
+    duration_s: Period | None = None
     batch: Batch = 1
+    arrivals: Arrivals = "even"
+    burst_factor: BurstFactor = 4.0
+    burst_s: Period | None = None
+    arrival_times_s: Annotated[Sequence[Delay], Meta(max_length=MAX_REQUESTS)] = ()
 
 
 class Scheduler(Struct, frozen=True, kw_only=True):

@@ -1,172 +1,149 @@
-"""Transfers in flight, which share links and replicas' bandwidth limits max-min fairly."""
+"""Transfers in flight, which share links and replicas' bandwidth limits."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from heapq import heapify, heappop, heapreplace
+from operator import attrgetter
 from typing import Generic
 
 from nfvpermit.simulation._agenda import Agenda, Job, Lane
+from nfvpermit.simulation._sharing import share_as_original, share_max_min
 
-_ROUNDING = 1 + 1e-9
+_MAX_ROUTES_IN_A_KNOWN_GROUP = 12
+_MAX_KNOWN_GROUPS = 20_000
 
 
 class Pipe(Generic[Job]):
     """Anything with a bandwidth: a directed link, or a replica's ingress or egress limit."""
 
-    __slots__ = ("bytes_s", "name", "routes")
+    __slots__ = ("bytes_s", "is_link", "name", "routes")
 
-    def __init__(self, name: str, bytes_s: float) -> None:
-        self.name, self.bytes_s = name, bytes_s
+    def __init__(self, name: str, bytes_s: float, *, is_link: bool = False) -> None:
+        self.name, self.bytes_s, self.is_link = name, bytes_s, is_link
         self.routes: dict[Route[Job], None] = {}  # those in use; a dict keeps runs repeatable
 
 
 class Route(Lane[Job]):
     """The transfers from one replica to another. Work is bytes, and `rate` is that of each."""
 
-    __slots__ = ("bottleneck", "delay_s", "network", "pipes", "sent_bytes", "transfers")
+    __slots__ = (
+        "bottleneck",
+        "delay_s",
+        "delayed",
+        "limits",
+        "narrowest",
+        "network",
+        "pipes",
+        "sent_bytes",
+        "transfers",
+    )
 
     def __init__(self, network: Network[Job], pipes: list[Pipe[Job]], delay_s: float) -> None:
         super().__init__(network.agenda)
         self.network, self.pipes, self.delay_s = network, pipes, delay_s
+        self.limits = [pipe for pipe in pipes if not pipe.is_link]
+        self.bottleneck = self.narrowest = min(pipes, key=attrgetter("bytes_s"))
         self.transfers = 0  # with those still in their delay, which already hold their bandwidth
+        self.delayed: dict[Job, float] = {}  # the sizes of those that wait outside the lane
         self.sent_bytes = 0.0
-        self.bottleneck: Pipe[Job] | None = None
 
     def send(self, job: Job, size_bytes: float) -> None:
-        """Start moving the bytes of a transfer that `Network.open` has admitted."""
+        """Start a transfer. It holds its bandwidth at once, and its bytes move after the delay."""
         self.sent_bytes += size_bytes
-        self.add(job, size_bytes)
-        self.set_rate(self.rate)
+        self.transfers += 1
+        start_s = self.agenda.now + self.delay_s
+        if self.transfers > 1:
+            self.delayed[job] = size_bytes
+            self.agenda.at(start_s, self._end_delay, job)
+        else:
+            self.restart(job, size_bytes, start_s)
+            is_alone = True
+            for pipe in self.pipes:
+                if pipe.routes:
+                    is_alone = False
+                pipe.routes[self] = None
+            if is_alone:
+                self.bottleneck = self.narrowest
+                self.set_rate(self.narrowest.bytes_s)
+                return
+        self.network.note_change(self)
 
-    def cancel(self, job: Job) -> None:
-        """Give up a transfer, whether or not its bytes have started to move."""
-        if job in self.jobs:
-            self.sent_bytes -= self.remove(job)
-        self.network.close(self)
+    def cancel(self, job: Job) -> bool:
+        """Give up a transfer. Returns False if it had already ended."""
+        if job not in self.jobs and job not in self.delayed:
+            return False
+        self.sent_bytes -= self.remove(job) if job in self.jobs else self.delayed.pop(job)
+        self._close()
+        return True
 
     def finish(self, job: Job) -> None:
-        self.network.close(self)
+        self._close()
         self.network.on_finish(job)
+
+    def _end_delay(self, job: Job) -> None:
+        if job in self.delayed:
+            self.add(job, self.delayed.pop(job))
+            self.set_rate(self.rate)
+
+    def _close(self) -> None:
+        self.transfers -= 1
+        if not self.transfers:
+            was_alone = True
+            for pipe in self.pipes:
+                del pipe.routes[self]
+                if pipe.routes:
+                    was_alone = False
+            if was_alone:
+                return
+        self.network.note_change(self)
 
 
 class Network(Generic[Job]):
-    """Keeps the rates max-min fair, solving again only for routes that a change can reach.
+    """Sets the routes' rates at the end of each instant in which their transfers changed.
 
-    Rates are max-min fair when each route has a bottleneck: a full pipe in which no route is
-    faster. A route keeps its rate for as long as nothing in its bottleneck changes, and no slower
-    route finds its own bottleneck in one of this route's pipes.
+    Routes that are joined by shared pipes form a group, whose rates depend only on how many
+    transfers each of them has. Small groups come up again and again, so their rates are kept.
+    By the original simulator's rule, which `compat` chooses, they depend on the last rates too.
     """
 
-    def __init__(self, agenda: Agenda, on_finish: Callable[[Job], None]) -> None:
+    __slots__ = ("_changed", "_compat", "_known", "_share", "agenda", "on_finish")
+
+    def __init__(self, agenda: Agenda, on_finish: Callable[[Job], None], *, compat: bool) -> None:
         self.agenda = agenda
         self.on_finish = on_finish
+        self._compat = compat
+        self._share = share_as_original if compat else share_max_min
         self._changed: list[Route[Job]] = []
+        self._known: dict[object, list[tuple[Route[Job], float, Pipe[Job]]]] = {}
 
-    def open(self, route: Route[Job]) -> None:
-        """Count one more transfer on a route."""
-        if not route.transfers:
-            for pipe in route.pipes:
-                pipe.routes[route] = None
-        route.transfers += 1
+    def note_change(self, route: Route[Job]) -> None:
+        """Have the rates set again when this instant ends."""
         if not self._changed:
-            self.agenda.after_instant(self._settle)
-        self._changed.append(route)
-
-    def close(self, route: Route[Job]) -> None:
-        """Count one transfer fewer."""
-        route.transfers -= 1
-        if not route.transfers:
-            for pipe in route.pipes:
-                del pipe.routes[route]
-        if not self._changed:
-            self.agenda.after_instant(self._settle)
+            self.agenda.unsettled.append(self._settle)
         self._changed.append(route)
 
     def _settle(self) -> None:
         changed, self._changed = self._changed, []
-        group: dict[Route[Job], None] = {}
-        while changed:
-            _add_dependents(group, changed)
-            changed = [] if not group or _fill_alone(group) else _fill(group)
-
-
-def _add_dependents(group: dict[Route[Job], None], changed: list[Route[Job]]) -> None:
-    """Add the changed routes, all that are held back in one of their pipes, and so on."""
-    seen = set()
-    for route in changed:  # grows as we go
-        if route.transfers:
-            group[route] = None
-        for pipe in route.pipes:
-            if pipe.routes and pipe not in seen:
-                seen.add(pipe)
+        group: dict[Route[Job], object] = {}
+        reached, compat = changed.copy(), self._compat
+        for route in reached:  # grows as we go
+            for pipe in route.pipes:
                 for other in pipe.routes:
-                    if other.bottleneck is pipe and other not in group:
-                        group[other] = None
-                        changed.append(other)
-
-
-def _fill_alone(group: dict[Route[Job], None]) -> bool:
-    """The commonest case, in short: one route that shares no pipe gets all of its narrowest."""
-    route = next(iter(group))
-    narrowest = route.pipes[0]
-    for pipe in route.pipes:
-        if len(group) > 1 or len(pipe.routes) > 1:
-            return False
-        if pipe.bytes_s < narrowest.bytes_s:
-            narrowest = pipe
-    route.bottleneck = narrowest
-    route.set_rate(narrowest.bytes_s / route.transfers)
-    return True
-
-
-def _fill(group: dict[Route[Job], None]) -> list[Route[Job]]:
-    """Raise the group's rates together, and fix each route's when one of its pipes is full.
-
-    The other routes keep what they have. If some of them turn out to have more than their share,
-    this stops and returns them, so that they join the group.
-    """
-    spare, waiting = _room_in_pipes(group)
-    shares = [(spare[pipe] / waiting[pipe], order, pipe) for order, pipe in enumerate(spare)]
-    heapify(shares)
-    unfixed = set(group)
-    while unfixed:
-        known, order, pipe = shares[0]
-        if not waiting[pipe]:
-            heappop(shares)
-            continue
-        share = spare[pipe] / waiting[pipe]
-        if share > known:  # shares only grow, so a stale entry is never late
-            heapreplace(shares, (share, order, pipe))
-            continue
-        if greedy := [r for r in pipe.routes if r not in group and r.rate > share * _ROUNDING]:
-            return greedy
-        for route in pipe.routes:
-            if route in unfixed:
-                unfixed.remove(route)
-                route.bottleneck = pipe
-                if share != route.rate:
-                    route.set_rate(share)
-                for crossed in route.pipes:
-                    spare[crossed] -= share * route.transfers
-                    waiting[crossed] -= route.transfers
-    return []
-
-
-def _room_in_pipes(
-    group: dict[Route[Job], None],
-) -> tuple[dict[Pipe[Job], float], dict[Pipe[Job], int]]:
-    """For each pipe of the group: the bandwidth that others leave, and the group's transfers."""
-    spare: dict[Pipe[Job], float] = {}
-    waiting: dict[Pipe[Job], int] = {}
-    for member in group:
-        for pipe in member.pipes:
-            if pipe not in spare:
-                room, transfers = pipe.bytes_s, 0
-                for route in pipe.routes:
-                    if route in group:
-                        transfers += route.transfers
-                    else:
-                        room -= route.rate * route.transfers
-                spare[pipe], waiting[pipe] = room, transfers
-    return spare, waiting
+                    if other not in group:
+                        group[other] = (other.transfers, other.rate) if compat else other.transfers
+                        reached.append(other)
+            if len(group) > _MAX_ROUTES_IN_A_KNOWN_GROUP:
+                self._share(changed)
+                return
+        key = frozenset(group.items())
+        rates = self._known.get(key)
+        if rates is None:
+            self._share(reached if compat else changed)
+            if len(self._known) >= _MAX_KNOWN_GROUPS:
+                self._known.clear()
+            self._known[key] = [(route, route.rate, route.bottleneck) for route in group]
+            return
+        for route, rate, bottleneck in rates:
+            route.bottleneck = bottleneck
+            if rate != route.rate:
+                route.set_rate(rate)

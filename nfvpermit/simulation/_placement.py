@@ -1,46 +1,50 @@
-"""The host of each replica: the paper's Algorithm 1, with first-fit beside least-allocated."""
+"""The host of each replica: the paper's Algorithm 1, and a search where that finds no room."""
 
 from collections import Counter
-from collections.abc import Iterator
-from functools import lru_cache
+from collections.abc import Iterable, Iterator
 from heapq import heapify, heappop, heappush
 from math import inf
-from typing import NamedTuple
 
 from nfvpermit._common.errors import quoted
 from nfvpermit._common.schema import Problem
-from nfvpermit.simulation._model import CORE_MILLICORES, GIGABYTE, Host, Scenario, Service
+from nfvpermit.simulation._cluster import ROUNDING, Cluster, lacking
+from nfvpermit.simulation._model import GIGABYTE, Scenario
 
-_ROUNDING = 1 + 1e-9
-_MAX_REMEMBERED_SCORES = 4096
-
-
-class _Amounts(NamedTuple):
-    """Of each resource. Only the first three must fit; bandwidth counts towards the score."""
-
-    cpu: float = 0.0
-    memory: float = 0.0
-    storage: float = 0.0
-    ingress: float = 0.0
-    egress: float = 0.0
+MAX_HOSTS_TRIED = 100_000  # by one search, beyond those that its first descent looks at
+_MAX_HOSTS_IN_A_DESCENT = 1_000_000
+_RESOURCES = range(3)  # those that must fit
 
 
 def place(scenario: Scenario) -> tuple[dict[str, list[str]], list[Problem]]:
     """The hosts of each service's replicas, and a problem for each service that does not fit."""
-    cluster = _Cluster(scenario)
-    problems = []
-    for name in _placing_order(scenario):
-        if reason := cluster.place(name):
-            problems.append(Problem(("services", name, "replicas"), reason))
-    return cluster.placement, problems
-
-
-def _placing_order(scenario: Scenario) -> Iterator[str]:
-    """As listed, or largest first; but a service follows those that it must be with."""
-    services = scenario.services
-    names = list(services)
+    cluster = Cluster(scenario)
+    names = list(scenario.services)
     if scenario.scheduler.algorithm == "first-fit-decreasing":
-        names.sort(key=lambda name: _needs(services[name]), reverse=True)
+        names.sort(key=cluster.needs.__getitem__, reverse=True)
+    reasons = {
+        name: _explain(cluster, name)
+        for name in _partners_first(cluster, names)
+        if not _place_greedily(cluster, name)
+    }
+    if not reasons:
+        return cluster.placement, []
+    verdict = "the search for another arrangement gave up"
+    for packs in (False, True):
+        search = _Search(scenario, names, packs=packs)
+        if search.run():
+            return search.cluster.placement, []
+        if search.tries_left >= 0:
+            verdict = "no other arrangement fits"
+            break
+    remedy = "ask for less, loosen the rules or add a host"
+    return cluster.placement, [
+        Problem(("services", name, "replicas"), f"{reason}, and {verdict}; {remedy}")
+        for name, reason in reasons.items()
+    ]
+
+
+def _partners_first(cluster: Cluster, names: list[str]) -> Iterator[str]:
+    """The services in the given order, but each after those that it must be with."""
     seen = set()
     stack = [(name, False) for name in reversed(names)]
     while stack:
@@ -50,126 +54,158 @@ def _placing_order(scenario: Scenario) -> Iterator[str]:
         elif name not in seen:
             seen.add(name)
             stack.append((name, True))
-            stack.extend((other, False) for other in reversed(services[name].with_services))
+            stack.extend((other, False) for other in reversed(cluster.services[name].with_services))
 
 
-class _Cluster:
-    """The hosts as they fill up."""
+def _place_greedily(cluster: Cluster, name: str) -> bool:
+    """Put each replica of a service on the best host, and return whether all found one."""
+    service = cluster.services[name]
+    queue = cluster.ranked(name, enumerate(cluster.allowed(name)))
+    heapify(queue)
+    for _ in range(service.replicas):
+        if not queue:
+            return False
+        *_, order, host = heappop(queue)
+        cluster.add(name, host)
+        if name in service.with_services:
+            queue.clear()
+        if name not in cluster.rivals[name]:
+            for entry in cluster.ranked(name, [(order, host)]):
+                heappush(queue, entry)
+    return True
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.placement: dict[str, list[str]] = {name: [] for name in scenario.services}
-        self._services = scenario.services
-        self._scheduler = scenario.scheduler
-        self._capacity = {name: _capacity(host) for name, host in scenario.hosts.items()}
-        self._used = dict.fromkeys(scenario.hosts, _Amounts())
-        self._replicas = dict.fromkeys(scenario.hosts, 0)
-        self._spreads = scenario.scheduler.algorithm == "least-allocated"
-        self._score = lru_cache(_MAX_REMEMBERED_SCORES)(self._score_after_placing)
-        self._rivals = {name: set(s.apart_from_services) for name, s in self._services.items()}
-        for name, service in self._services.items():
-            for other in service.apart_from_services:
-                self._rivals[other].add(name)
 
-    def place(self, name: str) -> str | None:
-        """Place every replica of a service, or say why the next one fits nowhere."""
-        service, chosen = self._services[name], self.placement[name]
-        needs = _needs(service)
-        queue = self._ranked(enumerate(self._allowed(name)), needs)
-        heapify(queue)
-        while len(chosen) < service.replicas:
-            if not queue:
-                return self._explain(name)
-            *_, order, host = heappop(queue)
-            chosen.append(host)
-            self._used[host] = _Amounts(*map(sum, zip(self._used[host], needs, strict=True)))
-            self._replicas[host] += 1
-            if name in service.with_services:
-                queue.clear()
-            if name not in self._rivals[name]:
-                for entry in self._ranked(iter([(order, host)]), needs):
-                    heappush(queue, entry)
-        return None
+class _Search:
+    """Backtracking over the replicas, the hardest to place first.
 
-    def _allowed(self, name: str) -> list[str]:
-        """The hosts that the affinity rules leave. Anti-affinity binds both services."""
-        service = self._services[name]
-        hosts = list(self._capacity)
-        beside = {host for other in service.with_services for host in self.placement[other]}
-        for wanted in (set(service.on_hosts), beside):
-            if wanted:
-                hosts = [host for host in hosts if host in wanted]
-        banned = set(service.off_hosts).union(*(self.placement[s] for s in self._rivals[name]))
-        return [host for host in hosts if host not in banned]
+    It tries hosts in the scheduler's order or, if it `packs`, the fullest first. Three things keep
+    it short. Of hosts that no rule or resource tells apart, only one is tried. A host that has
+    failed for one replica is not tried for that service's later ones, which would only swap two.
+    And a branch ends when the room that is still usable is less than the rest need.
+    """
 
-    def _ranked(
-        self, hosts: Iterator[tuple[int, str]], needs: _Amounts
-    ) -> list[tuple[float, int, int, str]]:
-        """The hosts with room, each behind a key that is least for the best."""
-        return [
-            (score, self._replicas[host], order, host) if self._spreads else (0, 0, order, host)
-            for order, host in hosts
-            if (score := self._score(needs, self._used[host], self._capacity[host])) < inf
+    def __init__(self, scenario: Scenario, names: list[str], *, packs: bool) -> None:
+        self.cluster = cluster = Cluster(scenario)
+        self._packs = packs
+        services = scenario.services
+        self._totals = [sum(c[r] for c in cluster.capacity.values()) for r in _RESOURCES]
+        order = list(_partners_first(cluster, names))
+        self._replicas = [
+            n for n in self._hardest_first(order) for _ in range(services[n].replicas)
         ]
-
-    def _score_after_placing(self, needs: _Amounts, used: _Amounts, capacity: _Amounts) -> float:
-        """Eq. 4: the weighted share in use. It is infinite if the replica does not fit."""
-        if _lacking(needs, used, capacity):
-            return inf
-        s = self._scheduler
-        weights = (
-            s.cpu_weight,
-            s.memory_weight,
-            s.storage_weight,
-            s.ingress_weight,
-            s.egress_weight,
+        descent = len(self._replicas) * len(scenario.hosts)
+        self.tries_left = MAX_HOSTS_TRIED + min(descent, _MAX_HOSTS_IN_A_DESCENT)
+        self._in_rules = {name for name, rivals in cluster.rivals.items() if rivals}.union(
+            *(service.with_services for service in services.values())
         )
-        terms = zip(weights, needs, used, capacity, strict=True)
-        score = sum(weight * (need + taken) / most for weight, need, taken, most in terms if most)
-        return round(score / (sum(weights) or 1), 12)
+        self._named_by: dict[str, tuple[tuple[str, bool], ...]] = dict.fromkeys(scenario.hosts, ())
+        for name, service in services.items():
+            for hosts, is_wanted in ((service.on_hosts, True), (service.off_hosts, False)):
+                for host in hosts:
+                    self._named_by[host] += ((name, is_wanted),)
+        # From each replica on: the total need of each resource, and the least that one needs.
+        self._rest = [([0.0] * 3, [inf] * 3)]
+        for name in reversed(self._replicas):
+            needs, (total, least) = cluster.needs[name], self._rest[-1]
+            sums = [total[r] + needs[r] for r in _RESOURCES]
+            self._rest.append((sums, [min(least[r], needs[r]) for r in _RESOURCES]))
+        self._rest.reverse()
 
-    def _explain(self, name: str) -> str:
-        service = self._services[name]
-        needs, hosts = _needs(service), self._allowed(name)
-        reasons = Counter(
-            f"{resource} is short on"
-            for host in hosts
-            for resource in _lacking(needs, self._used[host], self._capacity[host])
-        )
-        reasons["affinity rules bar"] = len(self._capacity) - len(hosts)
-        causes = ", ".join(f"{reason} {count}" for reason, count in reasons.items() if count)
-        sizes = (
-            f"{needs.cpu:g}m of CPU",
-            f"{needs.memory / GIGABYTE:g} GB of memory",
-            f"{needs.storage / GIGABYTE:g} GB of storage",
-        )
-        wanted = ", ".join(size for size, need in zip(sizes, needs, strict=False) if need)
-        return (
-            f"replica {len(self.placement[name]) + 1} of {quoted(name)}"
-            f"{f' ({wanted})' if wanted else ''} fits nowhere: {causes} of the "
-            f"{len(self._capacity)} hosts; ask for less, loosen the rules or add a host"
-        )
+    def run(self) -> bool:
+        """Whether every replica was placed. If not, `tries_left` is negative if it gave up."""
+        replicas, cluster = self._replicas, self.cluster
+        if not all(cluster.candidates(name) for name in dict.fromkeys(replicas)):
+            return False
+        stack = [self._choices(0, frozenset())]
+        while stack and self.tries_left >= 0:
+            depth = len(stack) - 1
+            if (choice := next(stack[-1], None)) is None:
+                stack.pop()
+                if stack:
+                    cluster.remove_newest(replicas[depth - 1])
+                continue
+            host, failed = choice
+            cluster.add(replicas[depth], host)
+            if depth + 1 == len(replicas):
+                return True
+            is_same_service = replicas[depth + 1] == replicas[depth]
+            stack.append(self._choices(depth + 1, failed if is_same_service else frozenset()))
+        return False
+
+    def _hardest_first(self, order: list[str]) -> Iterable[str]:
+        """Services tied by affinity come first. They keep their order, which that rule needs."""
+        services, needs = self.cluster.services, self.cluster.needs
+        tied = {
+            n for name, s in services.items() for other in s.with_services for n in (name, other)
+        }
+
+        def ease(name: str) -> tuple[float, ...]:
+            if name in tied:
+                return (0,)
+            share = max(needs[name][r] / (self._totals[r] or 1) for r in _RESOURCES)
+            return len(self.cluster.allowed(name)), -share, -len(self.cluster.rivals[name])
+
+        return sorted(order, key=ease)
+
+    def _choices(self, depth: int, failed: frozenset[str]) -> Iterator[tuple[str, frozenset[str]]]:
+        """Each host worth trying for a replica, with the hosts that have failed before it."""
+        cluster, name = self.cluster, self._replicas[depth]
+        self.tries_left -= len(cluster.capacity)
+        hosts = [host for host in cluster.candidates(name) if host not in failed]
+        if not hosts or not self._has_room(depth, hosts):
+            return
+        if self._packs:
+            hosts.sort(key=self._free_share)
+        alike: dict[object, list[str]] = {}
+        for host in hosts:
+            tenants = frozenset(self._in_rules.intersection(cluster.tenants[host]))
+            traits = cluster.capacity[host][:3], cluster.used[host][:3], self._named_by[host]
+            alike.setdefault((traits, tenants), []).append(host)
+        for group in alike.values():
+            yield group[0], failed
+            failed = failed.union(group)
+
+    def _has_room(self, depth: int, hosts: list[str]) -> bool:
+        """False if the replicas from `depth` on cannot fit, however they are arranged."""
+        cluster, name = self.cluster, self._replicas[depth]
+        unplaced = cluster.services[name].replicas - len(cluster.placement[name])
+        if name in cluster.rivals[name] and len(hosts) < unplaced:
+            return False
+        total, least = self._rest[depth]
+        room, places = [0.0] * 3, 0.0
+        for host, capacity in cluster.capacity.items():
+            used = cluster.used[host]
+            free = [capacity[r] * ROUNDING - used[r] for r in _RESOURCES]
+            fits = [free[r] // least[r] for r in _RESOURCES if least[r] and free[r] < inf]
+            if most := min(fits, default=inf):
+                places += most
+                room = [room[r] + free[r] for r in _RESOURCES]
+        is_enough = all(total[r] <= room[r] for r in _RESOURCES)
+        return is_enough and places >= len(self._replicas) - depth
+
+    def _free_share(self, host: str) -> float:
+        used, capacity = self.cluster.used[host], self.cluster.capacity[host]
+        return sum(1 - used[r] / capacity[r] for r in _RESOURCES if capacity[r])
 
 
-def _lacking(needs: _Amounts, used: _Amounts, capacity: _Amounts) -> list[str]:
-    amounts = zip(("CPU", "memory", "storage"), needs, used, capacity, strict=False)
-    return [name for name, need, taken, most in amounts if need + taken > most * _ROUNDING]
-
-
-def _needs(service: Service) -> _Amounts:
-    return _Amounts(
-        service.cpu_limit_millicores or service.cpu_request_millicores or 0.0,
-        service.memory_bytes,
-        service.storage_bytes,
-        service.ingress_bytes_s or 0.0,
-        service.egress_bytes_s or 0.0,
+def _explain(cluster: Cluster, name: str) -> str:
+    """Why the next replica of a service fits nowhere."""
+    needs, hosts = cluster.needs[name], cluster.allowed(name)
+    reasons = Counter(
+        f"{resource} is short on"
+        for host in hosts
+        for resource in lacking(needs, cluster.used[host], cluster.capacity[host])
     )
-
-
-def _capacity(host: Host) -> _Amounts:
-    return _Amounts(
-        host.cores * CORE_MILLICORES,
-        inf if host.memory_bytes is None else host.memory_bytes,
-        inf if host.storage_bytes is None else host.storage_bytes,
-        host.network_bytes_s,
-        host.network_bytes_s,
+    reasons["affinity rules bar"] = len(cluster.capacity) - len(hosts)
+    causes = ", ".join(f"{reason} {count}" for reason, count in reasons.items() if count)
+    sizes = (
+        f"{needs.cpu:g}m of CPU",
+        f"{needs.memory / GIGABYTE:g} GB of memory",
+        f"{needs.storage / GIGABYTE:g} GB of storage",
+    )
+    wanted = ", ".join(size for size, need in zip(sizes, needs, strict=False) if need)
+    return (
+        f"replica {len(cluster.placement[name]) + 1} of {quoted(name)}"
+        f"{f' ({wanted})' if wanted else ''} fits nowhere: {causes} of the "
+        f"{len(cluster.capacity)} hosts"
     )

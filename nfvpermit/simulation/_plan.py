@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 from nfvpermit._common.errors import quoted, suggestion
 from nfvpermit._common.schema import KeyPath, Problem
+from nfvpermit.simulation._arrivals import Traffic, traffic_mistakes, traffic_of
 from nfvpermit.simulation._model import (
+    MAX_AUTOSCALER_CHECKS,
     MAX_REPLICAS,
     MAX_REQUESTS,
     MAX_THREAD_RUNS,
     Call,
-    Chain,
     EndpointName,
     Scenario,
     Topology,
@@ -37,6 +38,13 @@ class Plan(NamedTuple):
     steps: dict[str, list[Step]]
     placement: dict[str, list[str]]
     paths: Paths
+    traffic: dict[str, Traffic]
+
+    @property
+    def requests(self) -> int:
+        """How many requests one run has; with random arrivals, on average."""
+        chains = self.scenario.chains
+        return sum(traffic.batches * chains[name].batch for name, traffic in self.traffic.items())
 
 
 def make_plan(scenario: Scenario) -> Plan | list[Problem]:
@@ -45,20 +53,19 @@ def make_plan(scenario: Scenario) -> Plan | list[Problem]:
     steps = {name: unroll(chain.entry, chain.calls) for name, chain in scenario.chains.items()}
     checks = (
         _check_rules(scenario),
+        _check_autoscalers(scenario),
         _check_chains(scenario, steps),
         _check_links(scenario, topology),
     )
     problems = [problem for check in checks for problem in islice(check, MAX_PROBLEMS)]
-    if problems := problems or list(_check_size(scenario, steps)):
+    if problems:
+        return problems
+    traffic = {name: traffic_of(chain) for name, chain in scenario.chains.items()}
+    if problems := list(_check_size(scenario, steps, traffic)):
         return problems
     placement, problems = place(scenario)
-    plan = Plan(scenario, steps, placement, Paths(scenario.hosts, topology))
+    plan = Plan(scenario, steps, placement, Paths(scenario.hosts, topology), traffic)
     return [*problems, *_check_reach(plan)] or plan
-
-
-def batches(chain: Chain) -> int:
-    """How many batches arrive. A duration shorter than the interval still has the first."""
-    return max(int(chain.duration_s / chain.interval_s * (1 + 1e-12)), 1)
 
 
 def unroll(entry: EndpointName, calls: Sequence[Call]) -> list[Step]:
@@ -102,8 +109,27 @@ def _check_rules(scenario: Scenario) -> Iterator[Problem]:
                     yield unknown(("services", name, rule, index), kind, other, known)
 
 
+def _check_autoscalers(scenario: Scenario) -> Iterator[Problem]:
+    for name, service in scenario.services.items():
+        if (rule := service.autoscaler) is None:
+            continue
+        path = ("services", name, "autoscaler")
+        if not (service.cpu_request_millicores or service.cpu_limit_millicores):
+            message = f"{quoted(name)} has no CPU request or limit to compare its use with"
+            yield Problem(path, f"{message}; give it one")
+        if not rule.min_replicas <= service.replicas <= rule.max_replicas:
+            yield Problem(
+                path,
+                f"{quoted(name)} starts with {service.replicas} replicas, which is not from "
+                f"min_replicas ({rule.min_replicas}) to max_replicas ({rule.max_replicas}); "
+                "change one of the three",
+            )
+
+
 def _check_chains(scenario: Scenario, steps: dict[str, list[Step]]) -> Iterator[Problem]:
     for name, chain in scenario.chains.items():
+        for field, message in traffic_mistakes(chain):
+            yield Problem(("chains", name, field), message)
         uses: dict[EndpointName, KeyPath] = {chain.entry: ("chains", name, "entry")}
         reached = {step.call for step in steps[name]}
         for index, call in enumerate(chain.calls):
@@ -112,7 +138,7 @@ def _check_chains(scenario: Scenario, steps: dict[str, list[Step]]) -> Iterator[
             if index not in reached:
                 yield Problem(
                     (*path, "source"),
-                    f"no request gets to {quoted('.'.join(call.source))} from the first node, "
+                    f"no request gets to {quoted('.'.join(call.source))} from the entry, "
                     f"{quoted('.'.join(chain.entry))}; add a call to it, or remove this one",
                 )
         for (service, endpoint), place_of_use in uses.items():
@@ -150,13 +176,24 @@ def _check_links(scenario: Scenario, topology: Topology) -> Iterator[Problem]:
             )
 
 
-def _check_size(scenario: Scenario, steps: dict[str, list[Step]]) -> Iterator[Problem]:
+def _check_size(
+    scenario: Scenario, steps: dict[str, list[Step]], traffic: dict[str, Traffic]
+) -> Iterator[Problem]:
     services = scenario.services
-    if (replicas := sum(service.replicas for service in services.values())) > MAX_REPLICAS:
-        most = max(services, key=lambda name: services[name].replicas)
+    rules = {name: s.autoscaler for name, s in services.items() if s.autoscaler}
+    peaks = {n: rules[n].max_replicas if n in rules else s.replicas for n, s in services.items()}
+    if (replicas := sum(peaks.values())) > MAX_REPLICAS:
         message = f"the run has {replicas:,} replicas, and the limit is {MAX_REPLICAS:,}; use fewer"
-        yield Problem(("services", most, "replicas"), message)
-    requests = {name: batches(chain) * chain.batch for name, chain in scenario.chains.items()}
+        yield Problem(("services", max(peaks, key=peaks.__getitem__), "replicas"), message)
+    span_s = max(each.span_s for each in traffic.values())
+    checks = {name: span_s / rule.period_s * peaks[name] for name, rule in rules.items()}
+    if sum(checks.values()) > MAX_AUTOSCALER_CHECKS:
+        yield Problem(
+            ("services", max(checks, key=checks.__getitem__), "autoscaler", "period_s"),
+            f"the autoscalers would check replicas {sum(checks.values()):,.0f} times, and the "
+            f"limit is {MAX_AUTOSCALER_CHECKS:,}; lengthen the period",
+        )
+    requests = {name: traffic[name].batches * c.batch for name, c in scenario.chains.items()}
     threads = {
         name: count * sum(len(services[s].endpoints[e].threads) for (s, e), _, _ in steps[name])
         for name, count in requests.items()

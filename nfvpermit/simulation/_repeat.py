@@ -1,4 +1,4 @@
-"""Nothing in a run is random, so once it is back where it began it can only repeat itself."""
+"""A run with even arrivals and fixed replicas repeats itself once it is back where it began."""
 
 from math import isclose, lcm
 
@@ -13,13 +13,15 @@ def skip_repeats(engine: Engine) -> None:
     The clock stays where it is, and the engine goes on with the batches that are left over.
     """
     sources = list(engine.sources.values())
-    intervals_ns = [round(source.chain.interval_s * 1e9) for source in sources]
+    if engine.autoscaling.is_active or any(source.chain.arrivals != "even" for source in sources):
+        return
+    intervals_ns = [round(source.traffic.interval_s * 1e9) for source in sources]
     common_ns = lcm(*intervals_ns)
     strides = {s: common_ns // ns for s, ns in zip(sources, intervals_ns, strict=True)}
-    rounds = min(source.batches // stride for source, stride in strides.items())
+    rounds = min(source.traffic.batches // stride for source, stride in strides.items())
     if rounds < 2:
         return
-    round_s, *others = (stride * source.chain.interval_s for source, stride in strides.items())
+    round_s, *others = (stride * source.traffic.interval_s for source, stride in strides.items())
     if not all(isclose(round_s, other, rel_tol=1e-14) for other in others):
         return
     for done in range(1, rounds // 2 + 1):
@@ -33,7 +35,8 @@ def skip_repeats(engine: Engine) -> None:
 def _is_as_at_start(engine: Engine) -> bool:
     """A request that timed out may have left branches running, so all must have completed."""
     arrived = sum([len(source.latencies_s) for source in engine.sources.values()])
-    return engine.completed == arrived and not any(s.turn for s in engine.services.values())
+    services = engine.deployment.services.values()
+    return engine.completed == arrived and not any(service.turn for service in services)
 
 
 def _multiply(engine: Engine, times: int) -> None:
@@ -42,7 +45,7 @@ def _multiply(engine: Engine, times: int) -> None:
         source.latencies_s *= times
     for hop in engine.hops():
         hop.visits *= times
-    for route in engine.routes.values():
+    for route in engine.deployment.routes.values():
         route.sent_bytes *= times
-    for machine in engine.machines.values():
+    for machine in engine.deployment.machines.values():
         machine.used_millicore_s *= times

@@ -1,8 +1,5 @@
 """One scenario of a file as a Scenario: names are looked up, and units converted."""
 
-from collections.abc import Mapping
-from typing import TypeVar
-
 from nfvpermit._common.errors import quoted
 from nfvpermit._common.schema import KeyPath, Problem
 from nfvpermit.simulation import _format as fmt
@@ -11,10 +8,8 @@ from nfvpermit.simulation._model import (
     MAX_HOSTS,
     MAX_ROUTERS,
     Algorithm,
-    Call,
     Chain,
     Endpoint,
-    EndpointName,
     Host,
     Link,
     Router,
@@ -24,9 +19,7 @@ from nfvpermit.simulation._model import (
     Thread,
     Topology,
 )
-from nfvpermit.simulation._plan import MAX_PROBLEMS, unknown
-
-T = TypeVar("T")
+from nfvpermit.simulation._resolve_chains import ChainResolver
 
 _NS = 1e-9
 # Hosts are written in GB and the paper's requests in bytes; nobody means a million of the one, or
@@ -40,16 +33,8 @@ _ALGORITHMS: dict[str, Algorithm] = {
 }
 
 
-class Resolver:
-    """Builds one scenario, noting each mistake and where in the file each value came from."""
-
-    def __init__(self, document: fmt.ScenarioDocument, scenario_id: str) -> None:
-        self.problems: list[Problem] = []
-        self.notes: list[Problem] = []
-        self._document = document
-        self._entry = document.simulation_scenarios[scenario_id]
-        self._at: KeyPath = ("simulation_scenarios", scenario_id)
-        self._origins: dict[KeyPath, KeyPath] = {}
+class Resolver(ChainResolver):
+    """Builds one scenario: its hosts, network and services, around its chains."""
 
     def scenario(self) -> Scenario:
         """The scenario, which is whole only if there are no `problems`."""
@@ -65,34 +50,6 @@ class Resolver:
             cache_model=self._document.cache_model,
             network_timeout_s=timeout and timeout * _NS,
         )
-
-    def in_file(self, problem: Problem) -> Problem:
-        """A problem of the Scenario, moved to the place in the file that causes it."""
-        path = problem.path
-        while path and path not in self._origins:
-            path = path[:-1]
-        return Problem(self._origins.get(path, self._at), problem.message)
-
-    def _find(self, table: Mapping[str, T], name: str | None, kind: str, at: KeyPath) -> T | None:
-        if name is not None and name not in table and len(self.problems) < MAX_PROBLEMS:
-            self.problems.append(unknown(at, kind, name, table))
-        return None if name is None else table.get(name)
-
-    def _choose(self, table: Mapping[str, object], name: str | None, key: str) -> str | None:
-        """The entry that the scenario names, which it need not do if there is only one."""
-        if name is None and len(table) > 1:
-            names = ", ".join(map(quoted, table))
-            self.problems.append(Problem((*self._at, key), f"missing; choose one of {names}"))
-            return None
-        name = next(iter(table), None) if name is None else name
-        return name if self._find(table, name, key.replace("_", " "), (*self._at, key)) else None
-
-    def _optional(self, value: float | None, at: KeyPath) -> float | None:
-        if value is None or value == -1:
-            return None
-        if value < 1:
-            self.problems.append(Problem(at, f"{value:g} must be 1 or more, or -1 for none"))
-        return value
 
     def _cluster(self) -> tuple[dict[str, Host], Topology | None]:
         document = self._document
@@ -135,6 +92,8 @@ class Resolver:
             disk_bytes_s=max(found.storage_speed, 1) if found.storage_speed else None,
             memory_bytes=found.memory_capacity and _bytes(found.memory_capacity),
             storage_bytes=found.storage_capacity and _bytes(found.storage_capacity),
+            ingress_bytes_s=found.ingress_bw,
+            egress_bytes_s=found.egress_bw,
         )
 
     def _router(self, node_id: str, equipment: str, at: KeyPath) -> Router | None:
@@ -150,7 +109,11 @@ class Resolver:
             "ports_count",
         )
         return Router(
-            latency_s=found.latency * _NS, port_bytes_s=found.bandwidth, ports=found.ports_count
+            latency_s=found.latency * _NS,
+            port_bytes_s=found.bandwidth,
+            ports=found.ports_count,
+            ingress_bytes_s=found.ingress_bw,
+            egress_bytes_s=found.egress_bw,
         )
 
     def _topology(self, name: str, routers: dict[str, Router]) -> Topology:
@@ -171,54 +134,6 @@ class Resolver:
             ingress_error=entry.ingress_err,
         )
 
-    def _chains(self) -> dict[str, Chain]:
-        chains = {}
-        for name, choice in self._entry.traffic_scenario.service_chains.items():
-            at = (*self._at, "traffic_scenario", "service_chains", name)
-            entry = self._find(self._document.service_chains, name, "service chain", at)
-            kind, place = choice.traffic_type, (*at, "traffic_type")
-            traffic = self._find(self._document.prototypes.traffics, kind, "traffic type", place)
-            if entry is None:
-                continue
-            nodes = self._nodes(name, entry)
-            calls = self._calls(name, entry, nodes)
-            if traffic:
-                self._origins["chains", name] = ("prototypes", "traffics", kind, "duration")
-                chains[name] = Chain(
-                    entry=next(iter(nodes.values())),
-                    calls=calls,
-                    interval_s=traffic.arrival_interval_ns / 1e9,
-                    duration_s=traffic.duration,
-                    batch=traffic.parallel_user,
-                )
-        return chains
-
-    def _nodes(self, chain: str, entry: fmt.ChainEntry) -> dict[str, EndpointName]:
-        services = self._document.prototypes.microservices
-        for node_id, node in entry.nodes.items():
-            at = ("service_chains", chain, "nodes", node_id)
-            found = self._find(services, node.microservice, "microservice", (*at, "microservice"))
-            if found is not None:
-                self._find(found, node.endpoint, "endpoint", (*at, "endpoint"))
-        return {key: (node.microservice, node.endpoint) for key, node in entry.nodes.items()}
-
-    def _calls(
-        self, chain: str, entry: fmt.ChainEntry, nodes: dict[str, EndpointName]
-    ) -> list[Call]:
-        calls: list[Call] = []
-        for edge_id, edge in entry.edges.items():
-            at = ("service_chains", chain, "edges", edge_id, "connection")
-            source = self._find(nodes, str(edge.connection[0]), "node", (*at, 0))
-            target = self._find(nodes, str(edge.connection[1]), "node", (*at, 1))
-            if source and target:
-                self._origins["chains", chain, "calls", len(calls)] = at
-                calls.append(Call(source=source, target=target, size_bytes=edge.request_size))
-        linked = {next(iter(nodes.values()))}.union(*((c.source, c.target) for c in calls))
-        for node_id in (key for key, node in nodes.items() if node not in linked):
-            at_node = ("service_chains", chain, "nodes", node_id)
-            self.notes.append(Problem(at_node, "no edge leads here, so it never runs"))
-        return calls
-
     def _services(self, chains: dict[str, Chain]) -> dict[str, Service]:
         """Every microservice of the file; those with replicas first, in the order of placing."""
         scalings = self._scalings(chains)
@@ -228,6 +143,7 @@ class Resolver:
             unlisted = (fmt.Scaling(replica_count=0), (*self._at, "scaling_scenarios"))
             scaling, at = scalings.get(name, unlisted)
             self._origins["services", name] = at
+            self._origins["services", name, "autoscaler"] = (*at, "autoscaler")
             services[name] = self._service(name, scaling, at, rulesets.get(name, fmt.Ruleset()))
         return services
 
@@ -277,9 +193,10 @@ class Resolver:
         if request and limit and request > limit:
             self.notes.append(Problem((*at, "cpu_requests"), "is above cpu_limits, which holds"))
         endpoints = self._document.prototypes.microservices[name]
+        least = scaling.autoscaler.min_replicas if scaling.autoscaler else 1
         return Service(
             endpoints={key: self._endpoint(name, key, e) for key, e in endpoints.items()},
-            replicas=scaling.replica_count,
+            replicas=least if scaling.replica_count is None else scaling.replica_count,
             cpu_request_millicores=request,
             cpu_limit_millicores=limit,
             memory_bytes=_bytes(given.memory_capacity),
@@ -292,6 +209,8 @@ class Resolver:
             apart_from_services=rules.anti_affinity.microservice,
             on_hosts=list(map(str, rules.affinity.host)),
             off_hosts=list(map(str, rules.anti_affinity.host)),
+            disk_bytes_s=self._bandwidth(given.blkio_bw, (*at, "blkio_bw")),
+            autoscaler=scaling.autoscaler,
         )
 
     def _bandwidth(self, value: fmt.Bandwidth, at: KeyPath) -> float | None:

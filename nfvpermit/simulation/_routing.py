@@ -16,6 +16,12 @@ def ideal_switch(hosts: Mapping[str, Host]) -> Topology:
     return Topology(routers={name: Router()}, links=links)
 
 
+def host_bandwidths(host: Host) -> tuple[float, float]:
+    """Into and out of a host."""
+    either = host.network_bytes_s
+    return host.ingress_bytes_s or either, host.egress_bytes_s or either
+
+
 class Paths:
     """Paths through a topology. Of equally short ones, that whose links are listed first wins."""
 
@@ -63,7 +69,7 @@ class Paths:
 
     def bytes_s(self, link: Link) -> float:
         """A link's bandwidth, which is that of its slower end."""
-        return min(self._port_bytes_s(link.source), self._port_bytes_s(link.target))
+        return min(self._bandwidths(link.source)[1], self._bandwidths(link.target)[0])
 
     def delay_s(self, path: list[Link]) -> float:
         """The latency of a path's links and routers (Eq. 22)."""
@@ -71,10 +77,13 @@ class Paths:
         in_routers = sum([routers[link.source].latency_s for link in path[1:]])
         return in_routers + sum([link.latency_s for link in path])
 
-    def _port_bytes_s(self, node: str) -> float:
+    def _bandwidths(self, node: str) -> tuple[float, float]:
+        """Into and out of a host, or one port of a router."""
         if node in self._hosts:
-            return self._hosts[node].network_bytes_s
-        return self.topology.routers[node].port_bytes_s or inf
+            return host_bandwidths(self._hosts[node])
+        router = self.topology.routers[node]
+        either = router.port_bytes_s or inf
+        return router.ingress_bytes_s or either, router.egress_bytes_s or either
 
     def _tree(self, root: str) -> dict[str, Link | None]:
         """Each router that `root` reaches, with the last link of the way there."""

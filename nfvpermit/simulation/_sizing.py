@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from heapq import heappop, heappush
-from math import inf
+from math import fsum, inf
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -12,7 +12,13 @@ from nfvpermit._common.errors import InputError, quoted, suggestion
 from nfvpermit.simulation._model import CORE_MILLICORES, Scenario
 from nfvpermit.simulation._plan import Plan, make_plan
 from nfvpermit.simulation._results import ChainResult
-from nfvpermit.simulation._run import checked_plan, run_plan
+from nfvpermit.simulation._run import checked_plan, run_plan, seeds_of
+from nfvpermit.simulation._statistics import (
+    Interval,
+    mean_interval,
+    percentile_interval,
+    percentile_of,
+)
 
 MAX_SIZED_SERVICES = 32
 MAX_CLIMB_SIMULATIONS = 2_000
@@ -22,20 +28,30 @@ _Steps = tuple[int, ...]  # each service's limit, in steps
 
 
 class Sizing(Struct, frozen=True, kw_only=True):
-    """CPU limits for each replica. Unless `feasible`, they are the nearest to the target found."""
+    """CPU limits for each replica. Unless `feasible`, they are the nearest to the target found.
+
+    After repeated runs, `confidence_interval` is the 95% interval of `latency_s`.
+    """
 
     feasible: bool
     limits_millicores: dict[str, int]
     total_millicores: int
     latency_s: float | None
     simulations: int
+    confidence_interval: Interval | None = None
 
 
 class _Outcome(NamedTuple):
     """Ordered from best to worst."""
 
     is_strained: bool  # overloaded, timing out, or not placed at all
+    latency_s: float  # what is held to the target: of repeated runs, the interval's upper end
+
+
+class _Estimate(NamedTuple):
     latency_s: float
+    upper_s: float
+    interval: Interval | None
 
 
 _NOT_PLACED = _Outcome(True, inf)
@@ -50,6 +66,8 @@ def smallest_limits(
     chains: Sequence[str] | None = None,
     step_millicores: int = 10,
     compat: bool = False,
+    seed: int = 0,
+    repeats: int = 1,
     progress: Callable[[int], None] | None = None,
 ) -> Sizing:
     """CPU limits of least total with which each chain's latency is at most `target_s`.
@@ -57,6 +75,9 @@ def smallest_limits(
     The latency is the mean, or a `percentile` from 0 to 100; an overload or a timeout is a miss.
     By default every chain counts, and every service that they use is sized. No single limit of the
     answer can fall by a step. `progress` is called with the number of simulations so far.
+
+    Every candidate meets the same random arrivals, those of `seed`. With `repeats`, the upper end
+    of the latency's 95% confidence interval must meet the target.
     """
     plan = checked_plan(scenario)
     chains = list(chains or plan.steps)
@@ -76,38 +97,57 @@ def smallest_limits(
     if problems:
         raise InputError(*problems)
 
-    def latency(chain: ChainResult) -> float:
-        found = chain.mean_latency_s if percentile is None else chain.percentile(percentile)
-        return inf if found is None else found
+    seeds = seeds_of(plan, seed, repeats)
 
     def limits_of(steps: _Steps) -> dict[str, int]:
         return {name: n * step_millicores for name, n in zip(services, steps, strict=True)}
 
-    def results_of(candidate: Plan) -> list[ChainResult]:
-        return [r for c, r in run_plan(candidate, compat=compat).chains.items() if c in chains]
+    def results_of(candidate: Plan) -> list[list[ChainResult]]:
+        runs = [run_plan(candidate, compat=compat, seed=each).result for each in seeds]
+        return [[run.chains[name] for run in runs] for name in chains]
 
-    def judge(candidate: Plan) -> _Outcome:
-        results = results_of(candidate)
+    def measure(candidate: Plan) -> tuple[bool, _Estimate]:
+        by_chain = results_of(candidate)
+        results = [result for runs in by_chain for result in runs]
         is_strained = any(result.overloaded or result.timed_out for result in results)
         if any(result.timed_out for result in results):  # which hides how far off it is
-            results = results_of(_without_timeouts(candidate))
+            by_chain = results_of(_without_timeouts(candidate))
+        estimates = (_estimate(runs, percentile) for runs in by_chain)
+        return is_strained, max(estimates, key=lambda estimate: estimate.upper_s)
+
+    def judge(candidate: Plan) -> _Outcome:
+        is_strained, estimate = measure(candidate)
         if progress:
             progress(search.simulations)
-        return _Outcome(is_strained, max(map(latency, results)))
+        return _Outcome(is_strained, estimate.upper_s)
 
     replicas = [plan.scenario.services[name].replicas for name in services]
     search = _Search(lambda steps: _replan(plan.scenario, limits_of(steps)), judge, replicas)
     goal = _Outcome(False, target_s)
     steps = search.climb(goal)
     steps = search.descend(steps, goal) if search.outcome(steps) <= goal else steps
-    outcome = search.outcome(steps)
+    final = _replan(plan.scenario, limits_of(steps))
+    estimate = measure(final)[1] if final else None
     return Sizing(
-        feasible=outcome <= goal,
+        feasible=search.outcome(steps) <= goal,
         limits_millicores=limits_of(steps),
         total_millicores=search.cost(steps) * step_millicores,
-        latency_s=outcome.latency_s if outcome.latency_s < inf else None,
-        simulations=search.simulations,
+        latency_s=estimate.latency_s if estimate else None,
+        simulations=search.simulations * len(seeds),
+        confidence_interval=estimate.interval if estimate else None,
     )
+
+
+def _estimate(runs: list[ChainResult], percentile: float | None) -> _Estimate:
+    """The latency of a chain over runs in which no request timed out."""
+    samples = [sorted(run.latencies_s) for run in runs]
+    pooled = sorted([latency for sample in samples for latency in sample])
+    if percentile is None:
+        latency_s, interval = fsum(pooled) / len(pooled), mean_interval(samples)
+    else:
+        latency_s = percentile_of(pooled, percentile) or 0.0
+        interval = percentile_interval(samples, percentile)
+    return _Estimate(latency_s, interval[1] if interval else latency_s, interval)
 
 
 def _unknown(kind: str, names: Sequence[str], known: Collection[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import cache
 from typing import NamedTuple
 
 from nfvpermit._common.errors import InputError, quoted, suggestion
@@ -9,6 +10,7 @@ from nfvpermit._common.schema import KeyPath, format_path
 from nfvpermit.simulation._format import unknown_keys
 from nfvpermit.simulation._fragments import walk, with_value
 from nfvpermit.simulation._load import MAX_SCENARIOS, Loaded, load_plans, scenario_ids
+from nfvpermit.simulation._recording import read_recording
 
 _MAX_PLACES_LISTED = 4
 _MAX_TABLES_TRIED = 50
@@ -19,6 +21,10 @@ class Sweep(NamedTuple):
 
     key: str
     values: list[float | str]
+
+    def run_name(self, scenario: str, value: float | str) -> str:
+        """The name of a scenario's run with one of the values."""
+        return f"{scenario} {self.key}={value}"
 
 
 def parse_sweep(text: str) -> Sweep:
@@ -44,7 +50,7 @@ def swept_plans(data: object, source: str, ids: list[str] | None, sweep: Sweep) 
     ids = scenario_ids(data, source, ids)
     if len(ids) * len(sweep.values) > MAX_SCENARIOS:
         raise InputError(f"--sweep: more than the limit of {MAX_SCENARIOS:,} runs; give fewer")
-    plans, notes = {}, []
+    plans, notes, recordings, read = {}, [], [], cache(read_recording)
     for name in ids:
         path = _locate(data, sweep.key, name, source)
         scenarios = []
@@ -52,15 +58,16 @@ def swept_plans(data: object, source: str, ids: list[str] | None, sweep: Sweep) 
             label = f"{sweep.key}={value}"
             changed = with_value(data, path, value, source)
             try:
-                loaded = load_plans(changed, source, [name])
+                loaded = load_plans(changed, source, [name], read)
             except InputError as error:
                 raise InputError(*(f"with {label}: {why}" for why in error.problems)) from None
-            plans[f"{name} {label}"] = loaded.plans[name]
+            plans[sweep.run_name(name, value)] = loaded.plans[name]
             scenarios.append(loaded.plans[name].scenario)
             notes += loaded.notes
+            recordings += loaded.recordings
         if len(scenarios) > 1 and all(other == scenarios[0] for other in scenarios):
             notes.append(f"{source}: {format_path(path)}: has no effect on scenario {name}")
-    return Loaded(plans, list(dict.fromkeys(notes)))
+    return Loaded(plans, list(dict.fromkeys(notes)), recordings)
 
 
 def _value(text: str) -> float | str:

@@ -11,7 +11,7 @@ import pytest
 from nfvpermit.cli.simulate.report import duration
 from tests.support.simulation import EXAMPLES, edited_example
 
-MINIMAL, EDGE = EXAMPLES / "minimal.json", EXAMPLES / "edge.json"
+MINIMAL, EDGE, TRAFFIC = (EXAMPLES / f"{name}.json" for name in ("minimal", "edge", "traffic"))
 
 
 def test_json_holds_placement_and_latencies(cli):
@@ -123,7 +123,9 @@ def test_csv_has_every_request(cli, tmp_path):
     ("arguments", "text"),
     [
         ([EDGE], "peak, upload (overloaded)"),
-        ([MINIMAL, "--sweep", "network_timeout=1"], "(timeouts)"),
+        ([MINIMAL, "--sweep", "network_timeout=1"], "timeouts"),
+        ([MINIMAL, "--sweep", "steady.arrivals=even,poisson", "--repeats", 2], "95% interval"),
+        ([TRAFFIC, "--scenario", "autoscaled"], "Replicas"),
     ],
 )
 def test_plots(cli, tmp_path, arguments, text):

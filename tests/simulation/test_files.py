@@ -90,8 +90,13 @@ def test_every_key_of_the_stored_format():
         ),
         (
             "service_chains/upload/edges/to-log/connection",
-            ["log", "in"],
-            "service_chains.upload.edges.to-log.connection: no request gets to 'logger.append'",
+            ["log", "log"],
+            "service_chains.upload.edges: nothing calls any of 'in', 'log', and a chain has one",
+        ),
+        (
+            "service_chains/upload/entry",
+            "log",
+            "connection: no request gets to 'gateway.forward' from the entry, 'logger.append'",
         ),
         (
             "topologies/rack/edges/1-up/connection",

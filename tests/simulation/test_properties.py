@@ -94,14 +94,14 @@ def scenarios(draw, timeouts=(None, None, 0.4, 3.0), intervals=(0.05, 0.3, 1.0))
 
 
 def instants(engine):
-    while engine.agenda._events:
-        engine.agenda.run(until=engine.agenda._events[0][0])
+    while engine.agenda.events:
+        engine.agenda.run(until=engine.agenda.events[0][0])
         yield
 
 
 def check_cores(engine):
     by_replica = Counter()
-    for machine in engine.machines.values():
+    for machine in engine.deployment.machines.values():
         counts = [sum(len(lane.jobs) for lane in lanes) for lanes in machine.cores]
         assert min(counts) > 0 or max(counts) <= 1, "a core idles while another is shared"
         for lanes in machine.cores:
@@ -117,7 +117,7 @@ def check_cores(engine):
 
 def check_pipes(engine):
     """Within capacity; and max-min fair, which is to say that every route has a bottleneck."""
-    routes = [route for route in engine.routes.values() if route.transfers]
+    routes = [route for route in engine.deployment.routes.values() if route.transfers]
     carried, fastest = Counter(), Counter()
     for route in routes:
         for pipe in route.pipes:
@@ -136,15 +136,17 @@ def test_nothing_exceeds_its_capacity_and_every_request_ends(scenario):
     for _ in instants(engine):
         check_cores(engine)
         check_pipes(engine)
-    result = collect(engine)
+    result = collect(engine).result
     for name, chain in scenario.chains.items():
         assert (
             result.chains[name].requests == round(chain.duration_s / chain.interval_s) * chain.batch
         )
     assert engine.completed == sum(len(chain.latencies_s) for chain in result.chains.values())
     assert engine.completed + engine.timed_out == sum(c.requests for c in result.chains.values())
-    assert not any(route.transfers for route in engine.routes.values())
-    assert not any(lanes for machine in engine.machines.values() for lanes in machine.cores)
+    assert not any(route.transfers for route in engine.deployment.routes.values())
+    assert not any(
+        lanes for machine in engine.deployment.machines.values() for lanes in machine.cores
+    )
     assert all(0 <= host.cpu_utilisation <= SLACK for host in result.hosts.values())
     assert all(link.utilisation <= SLACK for link in result.links)
 
@@ -160,7 +162,7 @@ def test_a_run_is_repeatable(scenario):
 def test_skipping_repeats_changes_nothing(scenario):
     engine = Engine(checked_plan(scenario), compat=False)
     engine.agenda.run()
-    whole, skipped = collect(engine), simulate(scenario)
+    whole, skipped = collect(engine).result, simulate(scenario)
     assert skipped.duration_s == pytest.approx(whole.duration_s)
     for name, chain in whole.chains.items():
         assert skipped.chains[name].latencies_s == pytest.approx(chain.latencies_s, abs=1e-9)

@@ -8,13 +8,13 @@ import typer
 from nfvpermit._common.documents import read_json
 from nfvpermit._common.plots import check_plot_path
 from nfvpermit._common.text import check_output
-from nfvpermit.cli._options import Json, Plot, command_app
+from nfvpermit.cli._options import Json, Plot, Seed, command_app
 from nfvpermit.cli._output import show, show_json, warn
 from nfvpermit.cli.simulate import report
-from nfvpermit.cli.simulate.options import Compat, ScenarioFile
-from nfvpermit.cli.simulate.plot import draw
+from nfvpermit.cli.simulate.options import NOTHING_RANDOM, Compat, Repeats, ScenarioFile
+from nfvpermit.cli.simulate.plot import draw, draw_sweep
 from nfvpermit.cli.simulate.runs import run_all
-from nfvpermit.simulation.internal import load_plans, parse_sweep, swept_plans
+from nfvpermit.simulation.internal import load_plans, parse_sweep, pool, scenario_ids, swept_plans
 
 app = command_app()
 
@@ -35,6 +35,8 @@ def simulate(
             "JSON path in the file.",
         ),
     ] = None,
+    seed: Seed = 0,
+    repeats: Repeats = 1,
     compat: Compat = False,
     csv: Annotated[
         Path | None, typer.Option("--csv", metavar="FILE", help="Write a row for each request.")
@@ -54,24 +56,31 @@ def simulate(
     Example:
       nfvpermit simulate configs/simulation/minimal.json
       nfvpermit simulate configs/simulation/edge.json --scenario base --sweep ids.cpu_limits=600,900
+      nfvpermit simulate configs/simulation/traffic.json --repeats 10
     """
     if plot:
         check_plot_path(plot)
-    for path in filter(None, (csv, summary_csv)):
-        check_output(path, inputs=[file])
     data = read_json(file)
-    if sweep is None:
+    swept = None if sweep is None else parse_sweep(sweep)
+    if swept is None:
         loaded = load_plans(data, str(file), scenario)
     else:
-        loaded = swept_plans(data, str(file), scenario, parse_sweep(sweep))
+        loaded = swept_plans(data, str(file), scenario, swept)
+    for path in filter(None, (csv, summary_csv)):
+        check_output(path, inputs=[file, *loaded.recordings])
     for note in loaded.notes:
         warn(note)
-    results = run_all(loaded.plans, compat=compat)
+    runs = run_all(loaded.plans, compat=compat, seed=seed, repeats=repeats)
+    results = {name: pool(each) for name, each in runs.items()}
+    if repeats > 1 and not any(result.seeds for result in results.values()):
+        warn(NOTHING_RANDOM)
     if csv:
-        report.write_requests(csv, results)
+        report.write_requests(csv, {n: [run.result for run in each] for n, each in runs.items()})
     if summary_csv:
         report.write_summary(summary_csv, results)
-    if plot:
+    if plot and swept:
+        draw_sweep(plot, results, swept, scenario_ids(data, str(file), scenario))
+    elif plot:
         draw(plot, results)
     if as_json:
         show_json({"scenarios": results})

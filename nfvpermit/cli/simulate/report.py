@@ -1,7 +1,7 @@
 """Simulation results as tables and CSV."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from heapq import merge
 from pathlib import Path
 
@@ -23,6 +23,7 @@ _SUMMARY_FIELDS = (
     "p99_latency_s",
     "max_latency_s",
 )
+_INTERVAL_FIELDS = ("mean_latency_s", "p50_latency_s", "p95_latency_s", "p99_latency_s")
 
 
 def duration(seconds: float | None) -> str:
@@ -45,30 +46,44 @@ def tables(results: Mapping[str, Result]) -> Iterator[RenderableType]:
     """One run in detail, or several side by side."""
     if len(results) > 1:
         yield from _comparison(results)
-        return
-    [(name, result)] = results.items()
-    rows = ([chain, *_latency_cells(found)] for chain, found in result.chains.items())
-    yield table(["Chain", *_LATENCY_COLUMNS, "State"], rows, title=f"Latency in scenario {name}")
-    yield from _hosts(result)
-    yield from _links(result)
+    else:
+        [(name, result)] = results.items()
+        rows = (row for chain, found in result.chains.items() for row in _rows(chain, found))
+        title = f"Latency in scenario {name}"
+        yield table(["Chain", *_LATENCY_COLUMNS, "State"], rows, title=title)
+        yield from _hosts(result)
+        yield from _links(result)
+        yield from _scaling(result)
+    seeds = max((result.seeds for result in results.values()), key=len)
+    if len(seeds) == 1:
+        yield ""
+        yield f"Random arrivals, seed {seeds[0]}. --repeats 10 shows how much the figures vary."
+    elif seeds:
+        yield ""
+        yield f"Random arrivals, {len(seeds)} runs with the seeds {seeds[0]} to {seeds[-1]}."
 
 
-def write_requests(path: Path, results: Mapping[str, Result]) -> None:
+def write_requests(path: Path, runs: Mapping[str, Sequence[Result]]) -> None:
     """A row for each request, in order of arrival. One that timed out has no latency."""
+    has_seeds = any(results[0].seeds for results in runs.values())
 
-    def rows() -> Iterator[tuple[object, ...]]:
-        for name, result in results.items():
-            for chain, found in result.chains.items():
-                completed = zip(found.arrivals_s, found.latencies_s, strict=True)
-                failed = ((arrival, None) for arrival in found.timed_out_arrivals_s)
-                for arrival, latency in merge(completed, failed, key=lambda row: row[0]):
-                    yield name, chain, _cell(arrival), _cell(latency), int(latency is None)
+    def rows(name: str, result: Result) -> Iterator[tuple[object, ...]]:
+        seed = [next(iter(result.seeds), None)] * has_seeds
+        for chain, found in result.chains.items():
+            completed = zip(found.arrivals_s, found.latencies_s, strict=True)
+            failed = ((arrival, None) for arrival in found.timed_out_arrivals_s)
+            for arrival, latency in merge(completed, failed, key=lambda row: row[0]):
+                yield name, chain, _cell(arrival), _cell(latency), int(latency is None), *seed
 
-    write_csv(path, ["scenario", "chain", "arrival_s", "latency_s", "timed_out"], rows())
+    columns = ["scenario", "chain", "arrival_s", "latency_s", "timed_out"] + ["seed"] * has_seeds
+    every = (row for name, results in runs.items() for r in results for row in rows(name, r))
+    write_csv(path, columns, every)
 
 
 def write_summary(path: Path, results: Mapping[str, Result]) -> None:
-    """A row for each run and chain."""
+    """A row for each run and chain. Repeated runs add the ends of each interval."""
+    is_repeated = any(len(result.seeds) > 1 for result in results.values())
+    ranged = _INTERVAL_FIELDS if is_repeated else ()
     rows = (
         [
             name,
@@ -76,12 +91,18 @@ def write_summary(path: Path, results: Mapping[str, Result]) -> None:
             *(_cell(getattr(found, field)) for field in _SUMMARY_FIELDS),
             _cell(max(use.cpu_utilisation for use in result.hosts.values())),
             _cell(max((link.utilisation for link in result.links), default=0.0)),
+            *(
+                _cell(end)
+                for f in ranged
+                for end in found.confidence_intervals.get(f, (None, None))
+            ),
         ]
         for name, result in results.items()
         for chain, found in result.chains.items()
     )
     busiest = ["max_cpu_utilisation", "max_link_utilisation"]
-    write_csv(path, ["scenario", "chain", *_SUMMARY_FIELDS, *busiest], rows)
+    ends = [f"{f.removesuffix('_s')}_{end}_s" for f in ranged for end in ("low", "high")]
+    write_csv(path, ["scenario", "chain", *_SUMMARY_FIELDS, *busiest, *ends], rows)
 
 
 def _cell(value: float | None) -> float | None:
@@ -91,20 +112,25 @@ def _cell(value: float | None) -> float | None:
     return None if value is None else int(value)
 
 
-def _latency_cells(chain: ChainResult) -> list[str]:
+def _rows(name: str, chain: ChainResult) -> Iterator[list[str]]:
+    """A chain's latencies, and below them the ends of their confidence intervals."""
     figures = (getattr(chain, field) for field in _SUMMARY_FIELDS if field.endswith("_s"))
     states = ["overloaded"] if chain.overloaded else []
     states += [f"{chain.timed_out:,} timed out"] if chain.timed_out else []
-    return [f"{chain.requests:,}", *map(duration, figures), ", ".join(states) or "ok"]
+    yield [name, f"{chain.requests:,}", *map(duration, figures), ", ".join(states) or "ok"]
+    if intervals := chain.confidence_intervals:
+        for end, label in enumerate(("  95% from", "  95% to")):
+            yield [label, "", *(duration(intervals[f][end]) for f in _INTERVAL_FIELDS), "", ""]
 
 
 def _comparison(results: Mapping[str, Result]) -> Iterator[RenderableType]:
     chains = dict.fromkeys(chain for result in results.values() for chain in result.chains)
     for chain in chains:
         rows = (
-            [name, *_latency_cells(result.chains[chain])]
+            row
             for name, result in results.items()
             if chain in result.chains
+            for row in _rows(name, result.chains[chain])
         )
         yield table(
             ["Scenario", *_LATENCY_COLUMNS, "State"], rows, title=f"Latency of chain {chain}"
@@ -126,6 +152,10 @@ def _hosts(result: Result) -> Iterator[RenderableType]:
     for service, hosts in result.placement.items():
         for host in hosts:
             tenants[host][service] += 1
+    for event in result.scaling:
+        for host in event.hosts:
+            if event.service not in tenants[host]:
+                tenants[host][f"{event.service} (added)"] = 1
     rows = [
         [
             host,
@@ -146,6 +176,19 @@ def _links(result: Result) -> Iterator[RenderableType]:
     ]
     if rows:
         yield from _busiest_rows(["Link", ">Use", ">Sent"], rows, "Links")
+
+
+def _scaling(result: Result) -> Iterator[RenderableType]:
+    rows = [
+        [duration(e.time_s), e.service, f"{e.utilisation:.0%}", str(e.wanted), str(e.replicas)]
+        for e in result.scaling[:_MAX_ROWS_OF_DETAIL]
+    ]
+    if rows:
+        title = "Autoscaling" + " in the first run" * (len(result.seeds) > 1)
+        yield ""
+        yield table([">Time", "Service", ">CPU", ">Wanted", ">Replicas"], rows, title=title)
+    if later := len(result.scaling) - len(rows):
+        yield f"... and {later:,} later; --json lists them all"
 
 
 def _busiest_rows(
