@@ -96,7 +96,7 @@ def test_every_key_of_the_stored_format():
         (
             "service_chains/upload/entry",
             "log",
-            "connection: no request gets to 'gateway.forward' from the entry, 'logger.append'",
+            "connection: no request gets to 'gateway.upload' from the entry, 'logger.append'",
         ),
         (
             "topologies/rack/edges/1-up/connection",
