@@ -8,12 +8,13 @@ from typing import Literal
 
 import structlog
 
-from nfvpermit._common.errors import HostError, InputError, require_extra
+from nfvpermit._common.errors import HostError, InputError
 from nfvpermit.host.cache.enforcer import CacheEnforcer
 from nfvpermit.host.cache.state import CacheUndo, open_cache_undo
 from nfvpermit.host.settings import PoolSettings
 from nfvpermit.host.undo import DEFAULT_STATE_DIR, own_folder
 from nfvpermit_drivers.errors import DriverError
+from nfvpermit_drivers.pqos import open_pqos
 from nfvpermit_drivers.rdt import Backend
 from nfvpermit_drivers.resctrl import open_resctrl
 
@@ -80,9 +81,6 @@ def take_charge(
 def _open_pqos(site: Site, undo: CacheUndo) -> Backend:
     if site.root != REAL_ROOT:
         raise InputError('libpqos works on the real /sys only; drop --root, or use "resctrl"')
-    require_extra("pqos", 'backend = "pqos"')
-    from nfvpermit_drivers.pqos import open_pqos
-
     return open_pqos(undo.record.classes, lambda classes: undo.update(classes=classes))
 
 

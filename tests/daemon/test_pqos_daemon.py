@@ -26,7 +26,7 @@ def test_a_killed_daemon_finds_its_class_again_and_reset_frees_it(tmp_path):
 
         found = (resctrl / "schemata").read_text()
         with running_daemon(tmp_path, CONFIG, "--dry-run", prefix=rig.command()) as daemon:
-            assert "pqos==4" in command("check").stdout
+            assert "Backend pqos: libpqos " in command("check").stdout
             assert not list(resctrl.glob("COS*"))  # neither of the two started libpqos
             daemon.stop()
 

@@ -5,7 +5,7 @@ import pytest
 
 from nfvpermit.host.host_files import save_host
 from nfvpermit_drivers.mock import synthetic_host
-from nfvpermit_drivers.pqos.installation import binding_problem
+from nfvpermit_drivers.pqos.installation import version_problem
 from tests.support.pqos_rig import pqos_rig
 
 GRANT_THEN_LIFT = """
@@ -37,22 +37,13 @@ def test_cdp_and_limits_in_mib_s(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("library", "binding", "advice"),
-    [
-        (None, (4, 5, 0), "install the intel-cmt-cat package"),
-        ((4, 5, 0), None, "the 'pqos' extra is missing; run pip install pqos==4.5.0"),
-        ((4, 5, 0), (5, 0, 0), "pip install pqos==4.5.0"),
-        ((4, 5, 0), (4, 6, 0), "pip install pqos==4.5.0"),
-        ((4, 6, 1), (4, 5, 0), "pip install pqos==4.6.0"),
-        ((5, 0, 0), (4, 5, 0), "pip install pqos==5.0.0"),
-        ((6, 0, 1), (5, 0, 0), "lib/python of its own intel-cmt-cat release"),
-        ((7, 0, 0), (5, 0, 0), "has no Python binding"),
-    ],
+    ("version", "advice"),
+    [(None, "install the intel-cmt-cat"), ((4, 2, 0), "4.3 to 6.x"), ((7, 0, 0), "4.3 to 6.x")],
 )
-def test_the_binding_that_fits_is_named(library, binding, advice):
-    assert advice in binding_problem(library, binding)
+def test_a_library_with_other_structs_is_refused(version, advice):
+    assert advice in version_problem(version)
 
 
-@pytest.mark.parametrize(("library", "binding"), [((4, 3, 0), (4, 5, 0)), ((6, 0, 1), (6, 0, 0))])
-def test_a_binding_with_the_same_structs_is_accepted(library, binding):
-    assert binding_problem(library, binding) is None
+@pytest.mark.parametrize("version", [(4,), (4, 3, 0), (4, 6, 1), (5, 0, 0), (6, 0, 1)])
+def test_every_library_from_4_3_to_6_is_accepted(version):
+    assert version_problem(version) is None

@@ -6,7 +6,6 @@ In there the mock is at the real /sys/fs/resctrl, so a daemon needs no --root.
 import os
 import subprocess
 from contextlib import contextmanager
-from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +19,8 @@ mkdir /sys/fs/resctrl
 mount --bind "$1/sys/fs/resctrl" /sys/fs/resctrl
 mount --bind "$1/sys/devices/system/cpu" /sys/devices/system/cpu
 mount -t tmpfs tmpfs /var/lock
+mkdir -p /run/nfvpermit
+mount -t tmpfs tmpfs /run/nfvpermit
 mount --bind "$1/filesystems" /proc/filesystems
 mount --bind "$1/cpuinfo" /proc/cpuinfo
 echo ready
@@ -56,7 +57,6 @@ def inside_rig():
 def need_pqos():
     need_root()
     need_fuse()
-    need(find_spec("pqos"), "the pqos extra")
     need_program("pqos", "intel-cmt-cat")
     need_program("nsenter", "util-linux")
     unshared = subprocess.run([need_program("unshare", "util-linux"), "-m", "true"], check=False)

@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping
 
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.pqos.backend import PqosBackend
-from nfvpermit_drivers.pqos.installation import pqos_problems, pqos_versions
+from nfvpermit_drivers.pqos.installation import pqos_problems, pqos_version
 from nfvpermit_drivers.rdt import Backend
 
-__all__ = ["open_pqos", "pqos_problems", "pqos_versions"]
+__all__ = ["open_pqos", "pqos_problems", "pqos_version"]
 
 
 def open_pqos(classes: Mapping[str, int], remember: Callable[[dict[str, int]], None]) -> Backend:

@@ -6,11 +6,12 @@ import fcntl
 import io
 import os
 import signal
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from nfvpermit_drivers.errors import DriverError
-from nfvpermit_drivers.pqos.installation import LOCK_FILE
+from nfvpermit_drivers.pqos.installation import LOCK_FILE, load_library
+from nfvpermit_drivers.pqos.native import Native
 from nfvpermit_drivers.resctrl.locks import patiently
 from nfvpermit_drivers.resctrl.mount import Mount
 
@@ -22,68 +23,53 @@ class Library:
     """libpqos on its OS interface. Initialising it makes a COS folder for every free CLOSID."""
 
     def __init__(self, mount: Mount) -> None:
-        from pqos import Pqos
-        from pqos.allocation import PqosAlloc
-        from pqos.l3ca import PqosCatL3
-        from pqos.mba import PqosMba
-
         self._mount = mount
-        self._pqos, self._members = Pqos(), PqosAlloc()
-        self._cache, self._bandwidth = PqosCatL3(), PqosMba()
-        # A file, since the binding lets a log callback be freed while the library still has it.
+        self._native = Native(load_library())
         self._log = io.FileIO(os.memfd_create("libpqos-log"), "r+")
         try:
-            with self._call(f"start (its lock file is {LOCK_FILE})"):
-                self._pqos.init("OS", log_file=self._log)
+            self._call(
+                f"start (its lock file is {LOCK_FILE})", self._native.init, self._log.fileno()
+            )
         except DriverError:
             self._log.close()
             raise
 
     def set_mask(self, cos: int, domain: int, mask: int) -> None:
         """Set a class's ways, for code and data alike."""
-        with self._call(f"set the mask of COS{cos} to {mask:x} on domain {domain}"):
-            self._cache.set(domain, [self._cache.COS(cos, mask)])
+        action = f"set the mask of COS{cos} to {mask:x} on domain {domain}"
+        self._call(action, self._native.set_mask, cos, domain, mask)
 
     def set_bandwidth(self, cos: int, domain: int, value: int, *, in_mib_s: bool) -> None:
         """Set a class's bandwidth limit."""
-        with self._call(f"set the bandwidth of COS{cos} to {value} on domain {domain}"):
-            self._bandwidth.set(domain, [self._bandwidth.COS(cos, value, ctrl=in_mib_s)])
+        action = f"set the bandwidth of COS{cos} to {value} on domain {domain}"
+        self._call(action, self._native.set_bandwidth, cos, domain, value, in_mib_s)
 
     def move_cpu(self, cos: int, cpu: int) -> None:
         """Put a CPU in a class."""
-        with self._call(f"move CPU {cpu} to COS{cos}"):
-            self._members.assoc_set(cpu, cos)
+        self._call(f"move CPU {cpu} to COS{cos}", self._native.move_cpu, cos, cpu)
 
     def move_thread(self, cos: int, thread: int) -> None:
         """Put one thread in a class."""
-        with self._call(f"move thread {thread} to COS{cos}"):
-            self._members.assoc_set_pid(thread, cos)
+        self._call(f"move thread {thread} to COS{cos}", self._native.move_thread, cos, thread)
 
     def close(self) -> None:
         """Shut the library down, which leaves the classes as they are."""
         with _alarm_kept():
-            self._pqos.lib.pqos_fini()
+            self._native.fini()
         self._log.close()
 
-    @contextmanager
-    def _call(self, action: str) -> Iterator[None]:
-        from pqos.error import PqosError
-
+    def _call(self, action: str, function: Callable[..., int], *arguments: int) -> None:
         self._log.seek(0)
         self._log.truncate()
         with self._mount.lock_lent(), _library_lock(), _alarm_kept():
-            try:
-                yield
-            except PqosError as error:
-                raise self._refusal(action, error.args[0], error.code) from None
-            except ValueError as error:  # the binding's own checks
-                raise DriverError(f"libpqos cannot {action}: {error}", errno.EINVAL) from None
+            if code := function(*arguments):
+                raise self._refusal(action, code)
 
-    def _refusal(self, action: str, summary: str, code: int) -> DriverError:
+    def _refusal(self, action: str, code: int) -> DriverError:
         self._log.seek(0)
         lines = self._log.readall().decode(errors="replace").splitlines()
         said = [line.removeprefix("ERROR: ") for line in lines if line.startswith("ERROR")]
-        message = f"libpqos cannot {action}: {'; '.join(said[-3:]) or summary}"
+        message = f"libpqos cannot {action}: {'; '.join(said[-3:]) or f'its error code is {code}'}"
         if "acquire lock" in message:
             return DriverError(message, errno.EAGAIN)
         # Unless a write to a file failed, the kernel's complaint is about some earlier command.

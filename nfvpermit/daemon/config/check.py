@@ -11,6 +11,7 @@ from nfvpermit._common.errors import HostError, InputError
 from nfvpermit.daemon import ingress, scheduler
 from nfvpermit.daemon.config.host_fit import require_fit, too_few_groups
 from nfvpermit.daemon.config.loading import Config, load_config
+from nfvpermit.daemon.simulated import simulations_in
 from nfvpermit.host.cache import state as cache_state
 from nfvpermit.host.cache.membership import available_tasks
 from nfvpermit.host.cache.siblings import shared_cores
@@ -23,7 +24,7 @@ from nfvpermit.host.site import Site, open_direct
 from nfvpermit.host.undo import DamagedRecord, Record, read_record
 from nfvpermit_drivers.cpu_lists import format_cpu_list
 from nfvpermit_drivers.errors import DriverError
-from nfvpermit_drivers.pqos import pqos_problems, pqos_versions
+from nfvpermit_drivers.pqos import pqos_problems, pqos_version
 from nfvpermit_drivers.processes.identity import identify
 from nfvpermit_drivers.rdt import Backend
 
@@ -48,13 +49,14 @@ def examine(path: Path, site: Site) -> Findings:
     try:
         config = load_config(path)
         settings = config.settings
+        simulations_in(config, site)
     except InputError as error:
         found.mistakes.extend(error.problems)
         with suppress(InputError):
             settings = load_host_settings(path)
     if settings.backend == "pqos" and not site.dry_run:
-        if versions := pqos_versions():
-            found.facts.append(f"Backend pqos: {versions}.")
+        if version := pqos_version():
+            found.facts.append(f"Backend pqos: libpqos {version}.")
         found.problems.extend(pqos_problems())
     host = None if settings.backend == "none" else _examine_host(settings, site, found)
     if config is None:
