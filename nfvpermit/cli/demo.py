@@ -1,6 +1,7 @@
 """`nfvpermit demo`: the real daemon on the mock host, with traffic that tells a short story."""
 
 import asyncio
+from itertools import cycle
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Annotated, NamedTuple
@@ -13,10 +14,12 @@ from nfvpermit import InputError
 from nfvpermit._common.csv_file import write_csv
 from nfvpermit._common.errors import quoted, suggestion
 from nfvpermit._common.text import write_text
-from nfvpermit.allocation import POLICIES
+from nfvpermit.allocation import POLICIES, load_profiles
+from nfvpermit.allocation.internal import save_profiles
 from nfvpermit.cli._options import command_app
 from nfvpermit.cli._output import console, live, show
-from nfvpermit.cli.status.view import status_view
+from nfvpermit.cli.status.view import StatusView
+from nfvpermit.cli.status.vnf_table import percent
 from nfvpermit.daemon.config.loading import load_config
 from nfvpermit.daemon.config.settings import MIN_INTERVAL_S
 from nfvpermit.daemon.logs import configure_logging
@@ -27,22 +30,31 @@ from nfvpermit.host.site import Site
 
 class Scene(NamedTuple):
     caption: str
+    ticks: int
     rates_gbps: tuple[float, ...]
 
 
-PROFILES = {"edge-fw": "firewall", "core-router": "router", "monitor": "basic-monitor"}
+# Each VNF's profile, and how it really behaves. The last has no profile, so it learns one.
+VNFS = {
+    "edge-fw": ("firewall", "firewall"),
+    "core-router": ("router", "router"),
+    "new-vnf": (None, "cache-bound"),
+}
 STORY = (
-    Scene("Night: there is little traffic.", (1.2, 2.4, 0.8)),
-    Scene("Morning: the router's traffic climbs.", (2.6, 8.7, 3.1)),
-    Scene("The router has calmed, and a burst hits the firewall.", (7.6, 3.5, 4.4)),
+    Scene("Night. new-vnf has no profile, so it starts with plenty.", 4, (0.8, 0.9, 0.7)),
+    Scene("Morning: the router's traffic climbs, and its grant follows.", 4, (1.6, 6.7, 1.1)),
+    Scene("new-vnf gets busy. It drops packets, grows, and settles.", 7, (1.9, 3.4, 6.5)),
     Scene(
-        "Everyone peaks: the pool is too small, and the status says who lacks what.", (7.8, 9.6, 6)
+        "Everyone peaks. new-vnf has priority, and the status says who lacks what.",
+        4,
+        (4.6, 8.7, 6.5),
     ),
-    Scene("The burst ends.", (3.4, 7.5, 7.9)),
-    Scene("Evening: the traffic dies down.", (1.5, 3.2, 1.1)),
+    Scene("Evening: the traffic dies down, and best effort gets the rest.", 5, (1.5, 3.2, 2.1)),
 )
-TICKS_PER_SCENE = 4
-TICKS = len(STORY) * TICKS_PER_SCENE
+SCENE_OF_TICK = [scene for scene in STORY for _ in range(scene.ticks)]
+_SWAY = (1.0, 1.01, 0.99, 1.0)
+_RELEASE_AFTER = 2  # the usual ten ticks would outlast a scene
+_NEXT_STEP = "Next: `nfvpermit examples DIR` copies out configs; start with learning.toml."
 
 app = command_app()
 
@@ -63,9 +75,9 @@ def demo(
         ),
     ] = None,
 ) -> None:
-    """Watch the daemon follow changing traffic on a mock 11-way Xeon. It ends by itself.
+    """Watch the daemon protect three simulated VNFs on a mock Xeon, and learn what one needs.
 
-    It needs no root, and changes nothing on this host.
+    It needs no root, changes nothing on this host, and ends by itself.
 
     \b
     Example:
@@ -80,35 +92,53 @@ def demo(
 
         def on_tick(status: Status) -> None:
             seen.append(status)
-            scene, tick_in_scene = divmod(status.tick - 1, TICKS_PER_SCENE)
-            if on_terminal or tick_in_scene == 0:
-                draw(Group(Text(STORY[scene].caption, style="italic"), "", status_view(status)))
+            scene = SCENE_OF_TICK[status.tick - 1]
+            if on_terminal or _is_worth_printing(seen):
+                view = StatusView(status, height=console().height - 3 if on_terminal else None)
+                draw(Group(Text(scene.caption, style="italic"), "", view))
 
         path = _write_config(Path(folder), policy, interval or (0.75 if on_terminal else 0.05))
         daemon = Daemon(load_config(path), Site(dry_run=True, mock_host="xeon-11way"))
-        asyncio.run(daemon.run(TICKS, on_tick))
+        asyncio.run(daemon.run(len(SCENE_OF_TICK), on_tick))
     if seen:
-        show("", _summary(seen))
+        show("", _NEXT_STEP, _summary(seen))
+
+
+def _is_worth_printing(seen: list[Status]) -> bool:
+    """A pipe gets the end of each scene, and each tick in which the learner's SLA turns."""
+    tick = len(seen)
+    ends_scene = SCENE_OF_TICK[tick : tick + 1] != [SCENE_OF_TICK[tick - 1]]
+    return ends_scene or len({status.vnfs[-1].sla_met for status in seen[-2:]}) > 1
 
 
 def _write_config(folder: Path, policy: str, interval: float) -> Path:
-    sway = (1.0, 1.02, 0.99, 1.01)
-    rows = [[round(r * s, 2) for r in scene.rates_gbps] for scene in STORY for s in sway]
-    write_csv(folder / "traffic.csv", list(PROFILES), rows)
-    sections = [f'interval = {interval}\npolicy = "{policy}"\napi.endpoint = "ipc://api.sock"']
-    sections += [
-        f'[[vnf]]\nname = "{name}"\nprofile = "{profile}"\ncpus = "{2 * number}-{2 * number + 1}"\n'
-        f'ingress = {{ trace = "traffic.csv", column = "{name}" }}'
-        for number, (name, profile) in enumerate(PROFILES.items(), start=1)
+    rows = [
+        [round(rate * sway, 2) for rate in scene.rates_gbps]
+        for scene, sway in zip(SCENE_OF_TICK, cycle(_SWAY))
     ]
-    write_text(folder / "demo.toml", "\n\n".join(sections))
+    write_csv(folder / "traffic.csv", list(VNFS), rows)
+    # The bundled profiles are true of these VNFs, so they are given as the demo's own table.
+    save_profiles(folder / "profiles.csv", load_profiles())
+    lines = [
+        f'interval = {interval}\npolicy = "{policy}"\nprofiles = "profiles.csv"',
+        f'policy_options.release_after = {_RELEASE_AFTER}\napi.endpoint = "ipc://api.sock"',
+    ]
+    for number, (name, (profile, truth)) in enumerate(VNFS.items(), start=1):
+        lines += [
+            f'[[vnf]]\nname = "{name}"\ncpus = "{2 * number}-{2 * number + 1}"',
+            f'profile = "{profile}"' if profile else "priority = 2",
+            f'ingress = {{ trace = "traffic.csv", column = "{name}", simulate = "{truth}" }}',
+        ]
+    write_text(folder / "demo.toml", "\n".join(lines))
     return folder / "demo.toml"
 
 
 def _summary(seen: list[Status]) -> str:
-    verdicts = [vnf.guaranteed for status in seen for vnf in status.vnfs]
+    vnfs = [vnf for status in seen for vnf in status.vnfs]
+    met = sum(bool(vnf.sla_met) for vnf in vnfs) / len(vnfs)
+    offered = sum(vnf.rate_gbps or 0 for vnf in vnfs)
+    lost = sum((vnf.rate_gbps or 0) * (vnf.loss_ratio or 0) for vnf in vnfs)
     return (
-        f"{len(seen)} ticks, {seen[-1].totals.writes} writes to the mock, VNFs guaranteed "
-        f"{sum(verdicts) / len(verdicts):.0%} of the time. "
-        "Next: nfvpermit run --help, or nfvpermit examples DIR for configs."
+        f"In {len(seen)} ticks, SLAs were met {met:.0%} of the time and "
+        f"{percent(lost / offered)} of packets were lost."
     )

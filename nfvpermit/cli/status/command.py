@@ -24,7 +24,7 @@ from nfvpermit.cli._options import (
     command_app,
 )
 from nfvpermit.cli._output import console, live, show, show_json
-from nfvpermit.cli.status.view import status_view
+from nfvpermit.cli.status.view import StatusView
 from nfvpermit.daemon.status import Status
 
 MAX_PARALLEL_QUESTIONS = 32
@@ -44,10 +44,13 @@ def status(
     timeout: Timeout = 3.0,
     as_json: Json = False,
 ) -> None:
-    """Show what each VNF holds and why, with a map of each L3 domain's ways.
+    """Show whether each VNF meets its SLA, what it holds, and why.
 
-    In the map a letter is a VNF's way, a dot best effort's, and io a best-effort way that
-    devices fill too. With several endpoints, the exit status is 1 if any does not answer.
+    Loss and SLA are those of the last interval, and ? means not known. Ways are parts of the L3
+    cache, and Bandwidth is the share of memory bandwidth. In the map of the cache, a letter is a
+    VNF's way, a dot is best effort's, and io is a best-effort way that devices fill too.
+
+    With several endpoints, the exit status is 1 if any does not answer.
 
     \b
     Example:
@@ -84,7 +87,7 @@ def _print_once(answers: Answers, as_json: bool) -> None:
     elif as_json and results:
         show_json(*results.values())
     elif results:
-        show(_view(dict(results)))
+        show(_view(dict(results), is_fleet=len(answers) > 1))
     if failures:
         raise HostError("\n".join(failures))
 
@@ -93,18 +96,17 @@ def _watch(ask_all: Callable[[], Answers]) -> None:
     with suppress(KeyboardInterrupt), live() as draw:
         while True:
             answers, screen = ask_all(), console()
-            too_tall = (
-                screen.is_terminal and len(screen.render_lines(_view(answers))) > screen.height
-            )
-            draw(_view(answers, brief=too_tall))
+            # Each daemon gets an equal part, less the blank line after it.
+            height = screen.height // len(answers) - 1 if screen.is_terminal else None
+            draw(_view(answers, height, is_fleet=len(answers) > 1))
             time.sleep(_REFRESH_S)
 
 
-def _view(answers: Answers, *, brief: bool = False) -> RenderableType:
+def _view(answers: Answers, height: int | None = None, *, is_fleet: bool) -> RenderableType:
     views = [
         Text(printable(str(answer)), style="bold red")
         if isinstance(answer, HostError)
-        else status_view(_typed(answer), endpoint or "nfvpermit", brief=brief)
+        else StatusView(_typed(answer), endpoint if endpoint and is_fleet else "nfvpermit", height)
         for endpoint, answer in answers.items()
     ]
     return Group(*[part for view in views for part in ("", view)][1:])
@@ -114,4 +116,6 @@ def _typed(answer: dict[str, Any]) -> Status:
     try:
         return msgspec.convert(answer, Status)
     except msgspec.ValidationError as error:
-        raise HostError(f"the reply is no nfvpermit status ({error}); check --endpoint") from None
+        raise HostError(
+            f"the reply is not an nfvpermit status ({error}); check --endpoint"
+        ) from None

@@ -1,20 +1,21 @@
-"""Draws a daemon's status: a map of each domain's ways, beside rates and reasons."""
+"""Draws a daemon's status: a map of each domain's ways, and each VNF's SLA, grant and reason."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import cycle
 from string import ascii_lowercase, ascii_uppercase
-from typing import NamedTuple
 
-from rich.console import Group, RenderableType
+from rich.console import Console, ConsoleOptions, Group, RenderableType
 from rich.text import Text
 
 from nfvpermit._common.text import printable
 from nfvpermit.cli._output import table
+from nfvpermit.cli.status.vnf_table import Mark, number, vnf_lines
 from nfvpermit.daemon.status import DomainStatus, ElementStatus, Status, VnfStatus
 
 _COLOURS = ("cyan", "yellow", "green", "magenta", "bright_blue", "bright_red", "bright_white")
 _BEST_EFFORT_STYLE = "white on bright_black"
-_WIDEST_ROOMY_CACHE = 20
+_FEWEST_REMARK_LINES = 2
 _COUNTER_HEADINGS = {
     "ipc": ("IPC", 1),
     "irt": ("Instr M/s", 1e6),
@@ -24,98 +25,98 @@ _COUNTER_HEADINGS = {
     "memwr": ("Stores M/s", 1e6),
     "wss": ("Working set MB", 1),
     "llc_occupancy_mbyte": ("In L3 MB", 1),
-    "memory_bandwidth_mbyte_s": ("Memory MB/s", 1),
+    "memory_bandwidth_mbyte_s": ("Memory GB/s", 1e3),
 }
 
 
-class _Mark(NamedTuple):
-    """A letter as well as a colour, so that the map reads in a pipe too."""
+@dataclass
+class StatusView:
+    """One daemon's status, in at most `height` lines if that is given.
 
-    letter: str
-    style: str
+    What does not fit goes in this order: counters and blank lines, the reasons of VNFs that are
+    well, the other reasons, and the VNFs that are well.
+    """
+
+    status: Status
+    title: str = "nfvpermit"
+    height: int | None = None
+
+    def __rich_console__(
+        self, console: Console, options: ConsoleOptions
+    ) -> Iterator[RenderableType]:
+        status, width = self.status, options.max_width
+        marks = _marks(status.vnfs)
+        headline = _headline(status, self.title)
+        remarks = [line for remark in _remarks(status) for line in remark.wrap(console, width)]
+        maps = [line for domain in status.domains for line in _domain(domain, marks, width)]
+        elements = [_elements(status.elements)] if status.elements else []
+
+        def height_of(*parts: RenderableType) -> int:
+            return len(console.render_lines(Group(*parts), options.update(height=None)))
+
+        vnfs = vnf_lines(status.vnfs, marks, console, width)
+        blocks: list[Sequence[RenderableType]] = [
+            [headline],
+            remarks,
+            maps,
+            vnfs,
+            _counters(status.vnfs),
+            elements,
+        ]
+        whole = [part for block in blocks if block for part in ("", *block)][1:]
+        if self.height is None or (len(vnfs) < self.height and height_of(*whole) <= self.height):
+            yield from whole
+            return
+        if len(remarks) > (most := max(self.height // 6, _FEWEST_REMARK_LINES)):
+            more = Text("... `nfvpermit status` shows all warnings", "yellow")
+            remarks = [*remarks[: most - 1], more]
+        above = [headline, *remarks, *(maps if len(maps) <= self.height // 3 else ())]
+        for line in above:
+            line.truncate(width, overflow="ellipsis")
+        room = max(self.height - height_of(*above, *elements), self.height // 3)
+        yield from (*above, *vnf_lines(status.vnfs, marks, console, width, room), *elements)
 
 
-def status_view(status: Status, title: str = "nfvpermit", *, brief: bool = False) -> RenderableType:
-    """Everything that a person wants of one daemon; if `brief`, with one line for each VNF."""
+def _marks(vnfs: list[VnfStatus]) -> dict[str, Mark]:
     styles = (f"black on {colour}" for colour in cycle(_COLOURS))
-    marks = dict(
-        zip(
-            (vnf.name for vnf in status.vnfs),
-            map(_Mark, cycle(ascii_uppercase + ascii_lowercase), styles),
-            strict=False,
-        )
-    )
-    blocks: list[RenderableType] = [_headline(status, title)]
-    if remarks := _remarks(status):
-        blocks.append(Text("\n".join(map(printable, remarks)), style="yellow"))
-    blocks += [_domain(domain, marks) for domain in status.domains]
-    if status.vnfs:
-        blocks.append(_vnfs(status, marks, brief))
-    counts = (vnf.counters.get(key) for vnf in status.vnfs for key in _COUNTER_HEADINGS)
-    if not brief and any(count is not None for count in counts):
-        blocks.append(_counters(status.vnfs))
-    if status.elements:
-        blocks.append(_elements(status.elements))
-    return Group(*[part for block in blocks for part in ("", block)][1:])
+    marks = map(Mark, cycle(ascii_uppercase + ascii_lowercase), styles)
+    return dict(zip((vnf.name for vnf in vnfs), marks, strict=False))
 
 
 def _headline(status: Status, title: str) -> Text:
-    facts = [f"tick {status.tick}"]
-    if status.backend == "none":
-        facts.append("watching only")
-    else:
-        guaranteed = sum(vnf.guaranteed for vnf in status.vnfs)
-        facts += [f"policy {status.policy}", f"{guaranteed} of {len(status.vnfs)} guaranteed"]
+    verdicts = [vnf.sla_met for vnf in status.vnfs if vnf.sla_met is not None]
+    facts = [f"SLA met for {sum(verdicts)} of {len(verdicts)}"] if verdicts else []
+    if unknown := len(status.vnfs) - len(verdicts):
+        facts.append(f"{'' if verdicts else 'SLA '}unknown for {unknown}")
+    facts.append("watching only" if status.backend == "none" else f"policy {status.policy}")
+    facts.append(f"tick {status.tick}")
     facts += ["dry run"] if status.dry_run else []
     return Text.assemble((printable(title), "bold"), "  ", printable(", ".join(facts)))
 
 
-def _domain(domain: DomainStatus, marks: Mapping[str, _Mark]) -> Text:
-    """The ways from highest to lowest, as a mask is written."""
-    width = 4 if domain.ways <= _WIDEST_ROOMY_CACHE - 5 else 3
+def _domain(domain: DomainStatus, marks: Mapping[str, Mark], width: int) -> list[Text]:
+    """A heading, and the ways from highest to lowest, as a mask is written."""
     best_effort = domain.best_effort
-    text = Text(f"L3 domain {domain.id}, CPUs {domain.cpus}\n")
+    shares = [f"{best_effort.llc_ways} way{'s' * (best_effort.llc_ways != 1)}"] * bool(domain.ways)
+    shares += [f"{best_effort.mba_percent}% bandwidth"] * bool(domain.pool_percent)
+    heading = f"L3 domain {domain.id}, CPUs {domain.cpus}. Best effort has {' and '.join(shares)}."
+    if not domain.ways:
+        return [Text(printable(heading))]
+    cell = min(max((width + 1) // domain.ways - 1, 1), 3)
+    ways = []
     for way in reversed(range(domain.ways)):
         owner = next((vnf for vnf in domain.vnfs if (vnf.mask or 0) >> way & 1), None)
         if owner is not None:
-            letter, style = marks[owner.name]
+            letter, style = marks.get(owner.name) or ("?", "")
         elif (best_effort.mask or 0) >> way & 1:
             letter, style = "io" if domain.io_mask >> way & 1 else ".", _BEST_EFFORT_STYLE
         else:
             letter, style = "x", "dim"
-        text.append(letter.center(width - 1), style)
-        text.append(" " if way else "  ")
-    shares = [f"{best_effort.llc_ways} ways"] if domain.ways else []
-    shares += [f"{best_effort.mba_percent}%"] if domain.pool_percent else []
-    text.append(f"best effort: {', '.join(shares)}")
-    return text
+        ways.append(Text(letter[:cell].center(cell), style))
+    return [Text(printable(heading)), Text(" ").join(ways)]
 
 
-def _vnfs(status: Status, marks: Mapping[str, _Mark], brief: bool) -> RenderableType:
-    def row(vnf: VnfStatus) -> list[str | Text]:
-        letter, style = marks[vnf.name]
-        verdict = Text("yes", "green") if vnf.guaranteed else Text("no", "bold red")
-        return [
-            Text.assemble((f" {letter} ", style), " ", printable(vnf.name)),
-            _number(vnf.rate_gbps, "{:.3f}" if 0 < (vnf.rate_gbps or 0) < 0.1 else "{:.2f}"),
-            str(vnf.llc_ways or "-"),
-            f"{vnf.mba_percent}%" if vnf.mba_percent else "-",
-            "-" if status.backend == "none" else verdict,
-            vnf.category,
-            Text(printable(vnf.reason), no_wrap=brief, overflow="ellipsis" if brief else "fold"),
-        ]
-
-    headings = ["VNF", ">Gbps", ">Ways", ">MBA", "SLA", "Need", "Why"]
-    result = table(headings, map(row, status.vnfs))
-    for column in result.columns[:-1]:
-        column.no_wrap = True
-    result.columns[0].min_width, result.columns[0].max_width = None, 32
-    result.columns[-1].min_width = None
-    result.columns[-2].min_width = len("acquire")  # so that a live view stands still
-    return result
-
-
-def _counters(vnfs: list[VnfStatus]) -> RenderableType:
+def _counters(vnfs: list[VnfStatus]) -> list[RenderableType]:
     shown = {
         key: heading
         for key, heading in _COUNTER_HEADINGS.items()
@@ -126,10 +127,9 @@ def _counters(vnfs: list[VnfStatus]) -> RenderableType:
         value = vnf.counters.get(key)
         return "missing" if value is None else f"{value / unit:.2f}"
 
-    return table(
-        ["VNF", *(f">{heading}" for heading, _ in shown.values())],
-        ([vnf.name, *(cell(vnf, key, unit) for key, (_, unit) in shown.items())] for vnf in vnfs),
-    )
+    headings = ["VNF", *(f">{heading}" for heading, _ in shown.values())]
+    rows = ([vnf.name, *(cell(vnf, key, unit) for key, (_, unit) in shown.items())] for vnf in vnfs)
+    return [table(headings, rows)] if shown else []
 
 
 def _elements(elements: list[ElementStatus]) -> RenderableType:
@@ -140,9 +140,9 @@ def _elements(elements: list[ElementStatus]) -> RenderableType:
                 element.name,
                 str(element.core),
                 f"{element.share:.0%}",
-                _number(element.cpu_use, "{:.0%}"),
-                _number(element.backlog_bytes, "{:,}"),
-                _number(element.dropped_packets, "{:,}"),
+                number(element.cpu_use, "{:.0%}"),
+                number(element.backlog_bytes, "{:,}"),
+                number(element.dropped_packets, "{:,}"),
                 element.reason,
             ]
             for element in elements
@@ -150,14 +150,10 @@ def _elements(elements: list[ElementStatus]) -> RenderableType:
     )
 
 
-def _remarks(status: Status) -> list[str]:
+def _remarks(status: Status) -> list[Text]:
     remarks = [f"warning: {warning}" for warning in status.warnings]
     for group in status.foreign_groups:
         shared = [f"{o.mask:x} with {o.vnf} in domain {o.domain}" for o in group.shared]
         sharing = f"shares ways {', '.join(shared)}" if shared else "shares no way with a VNF"
         remarks.append(f"another tool's group: {group.name} {sharing}")
-    return remarks
-
-
-def _number(value: float | None, template: str) -> str:
-    return "?" if value is None else template.format(value)
+    return [Text(printable(remark), "yellow") for remark in remarks]
