@@ -43,10 +43,10 @@ class _Daemon(NamedTuple):
     client: Client
 
     def read(self) -> Learnt:
-        return convert(self.client.call("learnt"), Learnt, self.client.endpoint)
+        return convert(self.client.learnt(), Learnt, self.client.endpoint)
 
     def forget(self, vnf: str) -> None:
-        self.client.call("forget", vnf=vnf)
+        self.client.forget(vnf)
 
 
 class _File(NamedTuple):
