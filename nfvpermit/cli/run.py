@@ -1,7 +1,6 @@
 """`nfvpermit run`: the daemon."""
 
 import asyncio
-import gc
 from typing import Annotated
 
 import typer
@@ -38,5 +37,4 @@ def run(
     site = Site.of(root, dry_run, host)
     loaded = load_config(config)
     configure_logging()
-    gc.freeze()  # a collection that walked every imported module would hold up a tick
     asyncio.run(Daemon(loaded, site).run(ticks))

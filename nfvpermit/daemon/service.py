@@ -1,11 +1,14 @@
 """The daemon's life: start, tick on a monotonic clock, reload between ticks, and stop."""
 
 import asyncio
+import gc
 import os
 import signal
 import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import msgspec
 import structlog
@@ -23,6 +26,9 @@ from nfvpermit.host.site import Site, take_charge
 from nfvpermit.host.undo import own_folder
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.platforms.sd_notify import Notifier
+
+if TYPE_CHECKING:
+    from nfvpermit.daemon.discovery import Discovery
 
 # Counters need two readings for a rate; this is the longest that the first tick waits for it.
 _FIRST_SPAN_S = 0.2
@@ -48,6 +54,7 @@ class Daemon:
         self._between_ticks = asyncio.Lock()
         self._one_reload = asyncio.Lock()
         self._reloads: set[asyncio.Task[object]] = set()
+        self._discovery: Discovery | None = None
         self._announcer = Announcer(lambda event: self._api.publish(event))
 
     async def run(
@@ -62,6 +69,7 @@ class Daemon:
             try:
                 await self._start(self._first_config)
                 self._has_started = True
+                gc.freeze()  # a collection that walked every imported module would hold up a tick
                 await self._loop(ticks, on_tick)
             finally:
                 self._stop()
@@ -74,7 +82,7 @@ class Daemon:
             self._notifier.reloading()
             try:
                 # A long trace takes seconds to read, during which the ticks must go on.
-                config = await asyncio.to_thread(load_config, self._controller.config.path)
+                config = await asyncio.to_thread(_read_again, self._controller.config.path)
                 async with self._between_ticks:
                     self._refuse_if_stopping()
                     return await self._take_up(config)
@@ -99,6 +107,9 @@ class Daemon:
             config, self._site, enforcer, self._state_dir, self._announcer
         )
         self._resources.callback(self._finish)
+        _load_discovery(config)
+        if discovery := self._follow_platforms(config):
+            await discovery.first_answers()
         self._controller.configure(config)
         served = operations(self._controller, self._first_status, self.reload)
         self._api = ApiServer(settings.api, config.folder, served)
@@ -110,10 +121,23 @@ class Daemon:
             config=str(config.path),
             backend=settings.backend,
             policy=settings.policy,
-            vnfs=len(config.vnfs),
+            vnfs=len(self._controller.roster.vnfs),
             endpoint=self._api.endpoint if listening else None,
             dry_run=self._site.dry_run,
         )
+
+    def _follow_platforms(self, config: Config) -> "Discovery | None":
+        """Take up the `[[discover]]` sections, if there have ever been any."""
+        if self._discovery is None and config.settings.discover:
+            from nfvpermit.daemon.discovery import Discovery
+
+            state_dir = self._state_dir if self._owns_state_dir else None
+            self._discovery = Discovery(self._site.root, state_dir)
+            self._resources.push_async_callback(self._discovery.close)
+        if self._discovery is not None:
+            self._discovery.configure(config)
+            self._controller.providers = [*self._discovery.providers]
+        return self._discovery
 
     async def _serve(self, server: ApiServer | MetricsServer, *, is_optional: bool) -> bool:
         """Start a server. In a dry run, carry on if an optional one cannot bind."""
@@ -193,6 +217,7 @@ class Daemon:
             )
         self._own_state_dir_if_needed(new.settings)
         self._controller.configure(new)
+        self._follow_platforms(new)
         self._api.update_access(new.settings.api)
         await self._controller.ingress.prime()
         self._due = min(self._due, time.monotonic() + new.settings.interval)
@@ -220,6 +245,20 @@ class Daemon:
         undone = self._controller.close(restore=restore)
         if self._has_started:
             log.info("stopped", ticks=self._announcer.tick, restored=undone)
+
+
+def _read_again(path: Path) -> Config:
+    config = load_config(path)
+    _load_discovery(config)
+    return config
+
+
+def _load_discovery(config: Config) -> None:
+    """A daemon that discovers nothing imports none of it."""
+    if config.settings.discover:
+        from nfvpermit.daemon.discovery import load_drivers
+
+        load_drivers(config)
 
 
 def _needing_restart(old: Settings, new: Settings) -> list[str]:

@@ -95,6 +95,11 @@ def _explains(mistyped: KeyPath, other: KeyPath) -> bool:
     """True if the later error was caused by a value that was already rejected."""
     if len(other) == 2 and other[0] == "vnf":  # that it names no CPUs or processes
         return mistyped[:2] == other and mistyped[-1] in Selection.__struct_fields__
+    if mistyped[:1] == ("discover",) and other[0] in ("discover", "vnf"):
+        # A section that was dropped leaves none, or gives the later ones other numbers.
+        is_dropped = len(mistyped) < 3 or mistyped[2] == "platform"
+        if is_dropped and (other[0] == "discover" or other == ("vnf",)):
+            return True
     return mistyped[: len(other)] == other
 
 

@@ -6,6 +6,7 @@ from msgspec import Meta, Struct, field
 
 from nfvpermit._common.schema import NonNegative, Positive, Text
 from nfvpermit.daemon.api.settings import ApiSettings
+from nfvpermit.daemon.config.discover import MAX_SECTIONS, DiscoverSettings
 from nfvpermit.daemon.counters.sampler import CounterSettings
 from nfvpermit.daemon.ingress import IngressSettings
 from nfvpermit.daemon.metrics import MetricsSettings
@@ -68,6 +69,7 @@ class Settings(HostSettings, frozen=True, kw_only=True):
     metrics: MetricsSettings = field(default_factory=MetricsSettings)
     counters: CounterSettings = field(default_factory=CounterSettings)
     scheduler: SchedulerSettings = field(default_factory=SchedulerSettings)
+    discover: Annotated[tuple[DiscoverSettings, ...], Meta(max_length=MAX_SECTIONS)] = ()
     vnf: Annotated[tuple[VnfSettings, ...], Meta(max_length=MAX_VNFS)] = ()
 
     def learns(self, vnf: VnfSettings) -> bool:

@@ -6,12 +6,14 @@ from pathlib import Path
 from nfvpermit._common.errors import quoted, suggestion
 from nfvpermit._common.schema import KeyPath, Problem
 from nfvpermit.allocation import POLICIES, Profile, load_profiles
+from nfvpermit.daemon.config.discover import discover_problems
 from nfvpermit.daemon.config.settings import Settings, VnfSettings
 from nfvpermit.daemon.ingress import ingress_problems
 from nfvpermit.prediction import Model
 from nfvpermit_drivers.cpu_lists import format_cpu_list
 
 MAX_NAME_BYTES = 128
+LEARN = "learn"  # as a label, in place of a profile's name
 
 
 def _within(path: KeyPath, problems: list[Problem]) -> Iterator[Problem]:
@@ -29,8 +31,11 @@ def find_problems(
     if settings.policy not in POLICIES:
         yield _unknown(("policy",), settings.policy, dict.fromkeys(POLICIES))
     partitions = settings.backend != "none"
-    if partitions and not settings.vnf and not settings.scheduler.enabled:
-        yield Problem(("vnf",), 'none is defined; add a [[vnf]] section, or set backend = "none"')
+    if partitions and not (settings.vnf or settings.discover or settings.scheduler.enabled):
+        remedy = 'add a [[vnf]] or [[discover]] section, or set backend = "none"'
+        yield Problem(("vnf",), f"none is defined; {remedy}")
+    yield from _within(("discover",), list(discover_problems(settings.discover, folder)))
+    yield from _flavor_problems(settings, profiles)
     yield from _within(("api",), settings.api.problems(folder))
     yield from _within(("metrics",), settings.metrics.problems())
     yield from _within(("scheduler",), settings.scheduler.problems(folder))
@@ -120,6 +125,16 @@ def no_such_profile(name: str, profiles: Mapping[str, Profile], how_to_learn: st
     return (
         f"No profile {quoted(name)}. {how_to_learn}, or measure it with `nfvpermit profile table`."
     )
+
+
+def _flavor_problems(
+    settings: Settings, profiles: Mapping[str, Profile] | None
+) -> Iterator[Problem]:
+    for index, section in enumerate(settings.discover):
+        for flavor, name in section.flavors.items():
+            if profiles is not None and name != LEARN and name not in profiles:
+                message = no_such_profile(name, profiles, f"Use {LEARN!r} to learn it")
+                yield Problem(("discover", index, "flavors", flavor), message)
 
 
 def _model_problems(vnf: VnfSettings, models: Mapping[str, Model] | None) -> Iterator[Problem]:
