@@ -16,6 +16,7 @@ from nfvpermit_drivers.errors import DriverError
 # Each is the module `nfvpermit.cli.<name>`, whose `app` is imported only when it is run.
 COMMANDS = {
     "demo": "Watch the daemon at work on a mock host; needs no root.",
+    "init": "Look at this host and draft a config for it.",
     "run": "Run the daemon.",
     "status": "Show what each VNF holds, and why.",
     "check": "Report every problem of a config and its host.",
