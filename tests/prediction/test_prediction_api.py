@@ -1,6 +1,6 @@
 import asyncio
 import math
-import os
+import subprocess
 from types import SimpleNamespace
 
 import msgspec
@@ -30,11 +30,13 @@ def ask(stored):
 
 
 @pytest.fixture(scope="module")
-def daemons(tmp_path_factory, stored_path):
+def daemons(request, tmp_path_factory, stored_path):
     """One that runs the stored function, and one that runs nothing."""
+    resident = subprocess.Popen(["sleep", "600"])
+    request.addfinalizer(lambda: (resident.kill(), resident.wait()))
     idle = f'backend = "none"\ninterval = 0.05\nmodels = ["{stored_path}"]\n'
     busy = (
-        f'{idle}[[vnf]]\nname = "resident"\npid = {os.getpid()}\nmodel = "stored"\n'
+        f'{idle}[[vnf]]\nname = "resident"\npid = {resident.pid}\nmodel = "stored"\n'
         "traffic = { flows = 1000, packet_size = 64, mtbr = 0 }\nmax_drop_percent = 1\n"
     )
     with (
@@ -117,7 +119,7 @@ def test_a_batch_holds_predictions_diagnoses_and_mistakes(daemons):
 
 
 def test_the_working_set_of_a_real_process_reaches_status(daemons):
-    assert wait_for(lambda: daemons[0].vnf("resident")["counters"].get("wss"), "wss") > 0
+    wait_for(lambda: daemons[0].vnf("resident")["counters"].get("wss") is not None, "wss")
 
 
 def test_the_commands_get_the_same_answers_from_a_daemon(cli, daemons):

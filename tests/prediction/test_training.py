@@ -90,7 +90,7 @@ def test_counters_that_the_host_lacks_are_left_out_with_a_warning(tmp_path):
     rows = [f"100,64,,,,,,,{wss},{1000 - 20 * wss}" for wss in range(8)]
     (tmp_path / "m.csv").write_text("\n".join([",".join(MEMORY_COLUMNS), *rows]))
     training = train_from_files("f", tmp_path / "m.csv", {}, None, method=Method.CACHE)
-    assert training.model.memory.inputs() == ["wss"]
+    assert training.model.memory.inputs == ["wss"]
     assert "no run gives ipc, irt" in training.warnings[0]
     assert evaluate(*read_trial(training.model, tmp_path / "m.csv")[:2]).mape_percent < 1
 
@@ -143,6 +143,7 @@ def test_the_bundled_model_is_what_training_gives_and_beats_the_authors(flowmoni
     result = evaluate(model, runs)
     assert result.predictions == pytest.approx(evaluate(flowmonitor, runs).predictions, rel=1e-4)
     assert result.mape_percent < 3.7
+    assert model.memory.gaps == flowmonitor.memory.gaps
 
 
 def test_cross_validation_on_the_real_runs_beats_the_authors(flowmonitor):

@@ -36,7 +36,6 @@ __all__ = ["Colocation", "Running", "prediction_operations"]
 
 T = TypeVar("T")
 MAX_WAIT_S = 4.0  # longer than the bundled model's window, and shorter than a client's timeout
-_WAIT_FOR_BOUND_S = 0.1
 _POLL_S = 0.02
 _PREDICTIONS_PER_TURN = 4
 _Wait = Callable[[], Awaitable[None]]
@@ -64,6 +63,9 @@ class LiveVnfs(Protocol):
     def measure(self, names: Collection[str], windows: Collection[float]) -> bool:
         """Have these VNFs' working sets measured. False until they are."""
 
+    def are_bounded(self, names: Collection[str]) -> bool:
+        """Whether each working set that is being measured has at least an upper bound."""
+
     def running(self, windows: Collection[float] = ()) -> Mapping[str, Running]:
         """Each VNF as it is now."""
 
@@ -80,15 +82,15 @@ class _Waiter:
         if self._live.measure(names, windows):
             return None
         # For a longer window, wait only until the upper bound is known.
-        longest = MAX_WAIT_S if min(windows) < MAX_WAIT_S else _WAIT_FOR_BOUND_S
-        deadline = time.monotonic() + longest
+        deadline = time.monotonic() + (MAX_WAIT_S if min(windows) < MAX_WAIT_S else 0)
         # Only in a batch does a handler start inside a task. Its questions share one deadline.
         if batch := asyncio.current_task():
             deadline = self._batch_deadlines.setdefault(batch, deadline)
-        deadline = max(deadline, time.monotonic() + _WAIT_FOR_BOUND_S)
 
         async def until_measured() -> None:
-            while not self._live.measure(names, windows) and time.monotonic() < deadline:
+            while not self._live.measure(names, windows):
+                if time.monotonic() >= deadline and self._live.are_bounded(names):
+                    return
                 await asyncio.sleep(_POLL_S)
 
         return until_measured

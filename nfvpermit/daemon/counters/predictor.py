@@ -79,6 +79,11 @@ class Predictor:
         """Have these VNFs' working sets measured for a question. False until they are."""
         return self._monitor.measure_working_sets(time.monotonic(), names, windows)
 
+    def are_bounded(self, names: Collection[str]) -> bool:
+        """Whether each working set that is being measured has at least an upper bound."""
+        measurements = filter(None, map(self._monitor.working_set_of, names))
+        return all(each.resident_bytes is not None or not each.is_running for each in measurements)
+
     def running(self, windows: Collection[float] = ()) -> dict[str, Running]:
         """Each VNF as it is now, for models that have these working-set windows."""
         return {vnf.name: self._running(vnf, windows) for vnf in self._vnfs}

@@ -93,16 +93,17 @@ class WorkingSets:
 
     def _measure(self, measurements: list[Measurement], windows: list[float]) -> None:
         pinned = pinned_processes({each.members.cpus for each in measurements if each.members.cpus})
-        ends = []
-        for measurement in measurements:
-            processes = pinned.get(measurement.members.cpus, measurement.members.processes)
+        found = [(m, pinned.get(m.members.cpus, m.members.processes)) for m in measurements]
+        for measurement, processes in found:  # first, since a question may be waiting for this
             if not processes:
                 measurement.nothing_pinned = True
                 measurement.sizes = dict.fromkeys(windows, Size(0, 0))
-                continue
             measurement.resident_bytes = working_set.resident_bytes(processes)
-            opened = working_set.begin(processes)
-            ends += [(time.monotonic() + window, window, opened, measurement) for window in windows]
+        ends = []
+        for measurement, processes in found:
+            if processes:
+                opened = working_set.begin(processes)
+                ends += [(time.monotonic() + each, each, opened, measurement) for each in windows]
         for end, window, opened, measurement in sorted(ends, key=lambda each: each[0]):
             if self._closed.wait(end - time.monotonic()):
                 return
