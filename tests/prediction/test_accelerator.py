@@ -76,7 +76,7 @@ def test_solo_rates_give_a_line_in_packet_size_that_stays_above_zero(tmp_path):
         ("mtbr,solo_kpps,queues\n1,90,1\n2,80,2\n", "line 3, column 'queues'"),
         ("mtbr,solo_kpps\n1,0\n", "line 2, column 'solo_kpps'"),
         ("mbtr,solo_kpps\n1,90\n2,80\n", "no column 'mtbr'"),
-        ("mtbr,kpps\n1,90\n", "no column 'solo_kpps'"),
+        ("mtbr,kpps\n1,90\n", "column solo_kpps is missing"),
     ],
 )
 def test_runs_that_cannot_be_fitted_say_why(tmp_path, text, cause):

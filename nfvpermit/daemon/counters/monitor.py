@@ -29,6 +29,7 @@ class Monitor:
         self._windows_in_use: Collection[float] = ()
         self._windows_loaded: Collection[float] = ()
         self._shows_working_sets = False
+        self._groups: dict[str, str | None] = {}  # each VNF's, at the last reading of mon_data
         self._next_at = self._next_usage_at = 0.0
 
     def configure(self, settings: CounterSettings) -> None:
@@ -58,7 +59,7 @@ class Monitor:
             return self.latest
         self._next_at = now + _SHORTEST_PERIOD_S - _JITTER_S
         measured = self._follow_working_sets(now)
-        usage = self._read_usage(now, members, snapshot.groups if snapshot else [])
+        usage = self._read_usage(now, members, snapshot)
         has_news = usage or measured or self._shows_working_sets or self._sampler.is_counting
         if has_news or members.keys() != self.latest.keys():
             targets = {
@@ -108,22 +109,28 @@ class Monitor:
         return self._working_sets.latest
 
     def _read_usage(
-        self, now: float, members: Mapping[str, Members], groups: list[str]
+        self, now: float, members: Mapping[str, Members], snapshot: Snapshot | None
     ) -> dict[str, Mapping[int, Usage]]:
         if self._settings is None or now < self._next_usage_at:
             return {}
         self._next_usage_at = now + self._settings.monitoring_interval - _JITTER_S
+        before = self._groups
+        self._groups = {name: snapshot.group_of(name) if snapshot else None for name in members}
+        # Another group's totals say nothing beside the last ones, so a move skips one reading.
         return {
-            name: self._usage(name, mine) if name in groups else {}
-            for name, mine in members.items()
+            name: self._usage(group, members[name])
+            if group and before.get(name) in (None, group)
+            else {}
+            for name, group in self._groups.items()
         }
 
-    def _usage(self, name: str, members: Members) -> Mapping[int, Usage]:
+    def _usage(self, group: str, members: Members) -> Mapping[int, Usage]:
+        """A shared group's counters in the VNF's own domains are the VNF's alone."""
         # The mock of a dry run counts nothing that is real.
         if self._dry_run or self._backend is None:
             return {}
         try:
-            return self._backend.usage(name, members.domains)
+            return self._backend.usage(group, members.domains)
         except DriverError:
             return {}
 
