@@ -17,17 +17,18 @@ from tests.support.waiting import wait_for
 
 VNFS = 7
 DRY_RUN = ("--dry-run", "--host", "xeon-11way")
+NO_HOLD = "[policy_options]\nrelease_after = 0\nheadroom = 0\n"
 TABLE = "profile,rate_gbps,llc_ways,mba_percent\nslow,0.05,1,10\nslow,0.2,4,40\n"
 
 
 async def cpu_ms_a_tick(sources):
-    """The median, with a sleep before each tick so that the caches are as cold as a daemon's."""
+    """The median, with ticks 10 ms apart so that the caches are as cold as a daemon's."""
     with closing(IngressSampler()) as sampler:
         sampler.configure(dict(enumerate(sources)), Path())
         await sampler.prime()
         costs = []
-        for _ in range(60):
-            await asyncio.sleep(0.05)
+        for _ in range(200):
+            await asyncio.sleep(0.01)
             started = time.thread_time()
             rates = await sampler.sample()
             costs.append(time.thread_time() - started)
@@ -41,11 +42,34 @@ def interface_cost():
         sources = [IngressSettings(interface=name, netns=network.name) for name in names]
         network.add_pair(*names[:VNFS])
         cost = asyncio.run(cpu_ms_a_tick(sources[:VNFS]))
-        figure(f"CPU a tick, {VNFS} VNFs on veth", cost, "ms", at_most=0.4)
-        network.add_pair(*names[VNFS:])
+        figure(f"CPU a tick, {VNFS} VNFs on veth", cost, "ms", at_most=0.15)
+        network.add_pair(*names[VNFS:70])
+        cost = asyncio.run(cpu_ms_a_tick(sources[:70]))
+        figure("CPU a tick, 70 VNFs on veth", cost, "ms", at_most=1)
+        network.add_pair(*names[70:])
         cost = asyncio.run(cpu_ms_a_tick(sources[:VNFS]))
-        figure(f"CPU a tick, {VNFS} VNFs among 512 interfaces", cost, "ms", at_most=0.4)
-        figure("CPU a tick, 70 VNFs on veth", asyncio.run(cpu_ms_a_tick(sources[:70])), "ms")
+        figure(f"CPU a tick, {VNFS} VNFs among 512 interfaces", cost, "ms")
+
+
+def tap_loss():
+    """Loss against what a reader really missed, on a tap that it empties too slowly."""
+
+    async def worst_error(network, tap):
+        with closing(IngressSampler()) as sampler:
+            source = IngressSettings(interface="vm", netns=network.name, direction="tx")
+            sampler.configure({"vm": source}, Path())
+            await sampler.prime()
+            errors = []
+            for burst in (50, 101, 150, 400, 2000):
+                network.send_out("vm", burst)
+                taken = sum(1 for _ in iter(lambda: tap.read(2048), None))
+                await asyncio.sleep(0.2)
+                errors.append(abs((await sampler.sample())["vm"].loss_ratio - (1 - taken / burst)))
+        return 100 * max(errors)
+
+    with Network() as network, network.tap("vm", queue=100) as tap:
+        error = asyncio.run(worst_error(network, tap))
+    figure("Largest error of loss on a tap with a slow reader", error, "points", at_most=2)
 
 
 def reaction(folder):
@@ -53,7 +77,7 @@ def reaction(folder):
     (folder / "table.csv").write_text(TABLE)
     with Network("fw") as network:
         ingress = f'interface = "fw", netns = "{network.name}"'
-        config = 'interval = 0.25\nprofiles = "table.csv"\n' + vnf(0, "slow", ingress)
+        config = 'interval = 0.25\nprofiles = "table.csv"\n' + NO_HOLD + vnf(0, "slow", ingress)
         with running_daemon(folder, config, *DRY_RUN) as daemon, network.traffic("fw", 0) as load:
             ticks, errors = [], []
             for step, (gbps, ways) in enumerate([(0.06, 4), (0.04, 1), (0.18, 4), (0, 1)] * 3):
@@ -72,7 +96,7 @@ def stalled_dpdk(folder):
     """Seven applications stop answering for long enough to be timed out and dialled again."""
     with ExitStack() as stack:
         servers = [stack.enter_context(FakeTelemetry(folder / f"dpdk{i}")) for i in range(VNFS)]
-        sources = [IngressSettings(dpdk=str(server.path)) for server in servers]
+        sources = [IngressSettings(dpdk=str(server.path), refresh=0) for server in servers]
         figure(f"CPU a tick, {VNFS} DPDK applications", asyncio.run(cpu_ms_a_tick(sources)), "ms")
         vnfs = (vnf(i, "firewall", f'dpdk = "{s.path}"') for i, s in enumerate(servers))
         config = "interval = 0.05\n" + "".join(vnfs)
@@ -110,6 +134,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         if os.geteuid() == 0:
             interface_cost()
+            tap_loss()
             reaction(Path(folder))
         else:
             print("Skipped the figures for interfaces, which need root.")

@@ -24,6 +24,7 @@ class FakeTelemetry:
         self.answering = threading.Event()
         self.answering.set()
         self.clients = []
+        self.answered = 0
         self._max_clients = max_clients
 
     def __enter__(self):
@@ -76,6 +77,7 @@ class FakeTelemetry:
         if not command:
             self._drop(selector, client)
             return
+        self.answered += 1
         if command == "/ethdev/list":
             value = list(self.ports)
         elif command == "/ethdev/stats":

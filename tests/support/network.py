@@ -5,24 +5,30 @@ with Network("fw") as network:  # ingress = { interface = "fw", netns = network.
         traffic.set_rate(0.05)
 """
 
-import ctypes
+import errno
+import fcntl
+import io
+import json
 import os
 import socket
+import struct
 import subprocess
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
-from pyroute2.netns import setns
-
+from nfvpermit_drivers.network.netlink import inside
 from tests.support.needs import need, need_program, need_root
+from tests.support.waiting import wait_for
 
 WIRE_OVERHEAD = 24  # rates are as on the wire, like the daemon's
 MAX_SECONDS = 120
 MAX_PACKETS = 2_000_000
 _MAX_CATCH_UP_S = 0.02
-_LOCAL_EXPERIMENTAL_ETHERTYPE = b"\x88\xb5"
+ETHERTYPE = 0x88B5  # set aside for experiments
+_TUNSETIFF = 0x400454CA
+_TAP_WITHOUT_HEADER = 0x1002
 
 
 class Network:
@@ -56,6 +62,47 @@ class Network:
         script = "\n".join(commands)
         subprocess.run([self._ip, "-n", self.name, "-b", "-"], input=script, text=True, check=True)
 
+    def tc(self, command):
+        subprocess.run(
+            [need_program("tc", "iproute2"), "-n", self.name, *command.split()], check=True
+        )
+
+    def state(self, name):
+        """The state that the kernel has announced, which lags the carrier."""
+        shown = subprocess.check_output([self._ip, "-n", self.name, "-j", "link", "show", name])
+        return json.loads(shown)[0]["operstate"]
+
+    def wait_until_up(self, name):
+        wait_for(lambda: self.state(name) in ("UP", "UNKNOWN"), f"{name} to come up")
+
+    @contextmanager
+    def process(self):
+        """A process that does nothing but be in the namespace."""
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        with subprocess.Popen(self.inside("cat"), bufsize=0, **pipes) as process:
+            process.stdin.write(b".")
+            process.stdout.read(1)
+            yield process
+
+    @contextmanager
+    def tap(self, name, queue):
+        """The file of a new tap, which holds this many frames for its reader."""
+        need(Path("/dev/net/tun").exists(), "/dev/net/tun")
+        with inside(self.path, lambda: io.FileIO("/dev/net/tun", "r+"))[1] as tap:
+            os.set_blocking(tap.fileno(), False)
+            fcntl.ioctl(tap, _TUNSETIFF, struct.pack("16sH22x", name.encode(), _TAP_WITHOUT_HEADER))
+            self.ip(
+                f"link set dev {name} addrgenmode none", f"link set {name} txqueuelen {queue} up"
+            )
+            yield tap
+
+    def reader(self, name, ethertype=ETHERTYPE):
+        """A small packet socket that takes what `name` receives."""
+        reader = self._packet_socket(name, ethertype)
+        reader.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 65536)
+        reader.setblocking(False)
+        return reader
+
     def add_pair(self, *names):
         """For each name, an interface that receives only what is sent for it."""
         self.ip(
@@ -77,24 +124,30 @@ class Network:
         return [need_program("nsenter", "util-linux"), f"--net={self.path}", *map(str, command)]
 
     def send(self, name, packets, frame_bytes=1000):
-        """Have `name` receive exactly this many frames, now."""
-        with self._socket_towards(name) as sender:
+        """Offer `name` exactly this many frames, now."""
+        self.send_out(peer_of(name), packets, frame_bytes)
+
+    def send_out(self, name, packets, frame_bytes=1000):
+        """Give `name` exactly this many frames to send, whether or not it drops them."""
+        with self._packet_socket(name) as sender:
             for _ in range(min(packets, MAX_PACKETS)):
-                sender.send(_frame(frame_bytes))
+                try:
+                    sender.send(_frame(frame_bytes))
+                except OSError as error:
+                    if error.errno != errno.ENOBUFS:
+                        raise
 
     def traffic(self, name, gbps, frame_bytes=8000):
         """A steady stream to `name`, for a `with` block."""
-        return Traffic(self._socket_towards(name), gbps, frame_bytes)
+        return Traffic(self._packet_socket(peer_of(name)), gbps, frame_bytes)
 
-    def _socket_towards(self, name):
+    def _packet_socket(self, name, ethertype=0):
         def open_inside():
-            setns(str(self.path), flags=0, libc=ctypes.CDLL(None, use_errno=True))
-            sender = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
-            sender.bind((peer_of(name), 0))
-            return sender
+            opened = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+            opened.bind((name, ethertype))
+            return opened
 
-        with ThreadPoolExecutor(1) as visitor:
-            return visitor.submit(open_inside).result()
+        return inside(self.path, open_inside)[1]
 
 
 class Traffic:
@@ -138,4 +191,4 @@ def peer_of(name):
 
 
 def _frame(size):
-    return (b"\xff" * 6 + b"\x02" + bytes(5) + _LOCAL_EXPERIMENTAL_ETHERTYPE).ljust(size, b"\0")
+    return (b"\xff" * 6 + b"\x02" + bytes(5) + ETHERTYPE.to_bytes(2)).ljust(size, b"\0")

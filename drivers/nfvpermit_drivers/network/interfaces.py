@@ -23,6 +23,7 @@ from nfvpermit_drivers.network.links import Link
 from nfvpermit_drivers.network.port_counters import SOFTWARE_PORT, Direction, PortCounters, Reading
 from nfvpermit_drivers.network.socket_drops import SocketDrops
 
+LINK_CHECK_S = 0.1  # how often the namespace and its links are checked for changes, at most
 _EVENT = struct.Struct("=20xI")  # the interface's index, in news of a link or of a qdisc
 _EVENT_BUFFER_BYTES = 65536
 # Asking for one interface costs about as much as this many in a dump of all.
@@ -59,6 +60,7 @@ class Interfaces:
         self._senders: dict[int, Link] = {}
         self._missing: dict[str, str] = {}
         self._interface_count = 0
+        self._checked_s = 0.0
         # The totals of this round.
         self._queries: socket.socket | None = None  # None once they have expired
         self._stats: dict[int, Stats] = {}
@@ -107,8 +109,11 @@ class Interfaces:
 
     def _fetch(self) -> socket.socket:
         """Start a round with the totals of the interfaces that the last round read."""
-        queries, events = self._connect()
-        self._take_news(events)
+        if self._sockets is None or self._clock() - self._checked_s >= LINK_CHECK_S:
+            self._checked_s = self._clock()
+            self._sockets = self._connect()
+            self._take_news(self._sockets[1])
+        queries = self._sockets[0]
         wanted, self._wanted, self._stats, self._qdisc_drops = self._wanted, set(), {}, {}
         asked_s = self._clock()
         with suppress(OSError):  # the read that needs what is missing meets the error again

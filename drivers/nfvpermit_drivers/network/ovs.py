@@ -6,6 +6,7 @@ counters come from the port's bridge through OpenFlow, and are always fresh.
 
 import asyncio
 import errno
+import math
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,7 +41,7 @@ class Switch:
         self._ports: dict[str, _Port] = {}
         self._ports_down: dict[str, tuple[float, set[int]]] = {}
         self._generation = 0
-        self._finding = asyncio.Lock()
+        self._finding, self._checking = asyncio.Lock(), asyncio.Lock()
 
     async def read(self, name: str, direction: Direction = "tx") -> PortCounters:
         """What the switch has sent to an interface, or received from it. Never blocks."""
@@ -104,12 +105,11 @@ class Switch:
         return _Port(bridge_name, bridge, number, self._generation)
 
     async def _is_down(self, port: _Port) -> bool:
-        checked_s, down = self._ports_down.get(port.bridge_name, (None, set()))
-        now_s = time.monotonic()
-        if checked_s is None or now_s - checked_s >= LINK_CHECK_S:
-            self._ports_down[port.bridge_name] = now_s, down  # so that the others do not ask too
-            down = await port.bridge.ports_down()
-            self._ports_down[port.bridge_name] = now_s, down
+        async with self._checking:
+            checked_s, down = self._ports_down.get(port.bridge_name, (-math.inf, set()))
+            if time.monotonic() - checked_s >= LINK_CHECK_S:
+                down = await port.bridge.ports_down()
+                self._ports_down[port.bridge_name] = time.monotonic(), down
         return port.number in down
 
     def _explain(self, name: str, error: Exception) -> DriverError:

@@ -44,6 +44,7 @@ class Refresh:
         self._total = total
         self._is_busy = is_busy
         self._steps: deque[_Step] = deque(maxlen=_STEPS_KEPT)
+        self._bounds_s = 0.0, math.inf  # of the period
         self._quick_moves = 0
         self._seen_s = self._unchanged_until_s = self._moved_s = now_s
         self._stood_still = self._has_moved = False
@@ -87,7 +88,8 @@ class Refresh:
         """When a reading between ticks would tell something; infinity if none would."""
         if self.is_live or not self._is_busy or self._seen_s - self._moved_s > self._longest_wait_s:
             return math.inf
-        if self.period_s and self._steps:
+        # One quick move after a standstill: the time of the last step is well known.
+        if self.period_s and self._quick_moves and self._steps[-1].follows_standstill:
             return self._steps[-1].after_s + self.period_s - LOOK_EVERY_S
         return self._seen_s
 
@@ -138,5 +140,11 @@ class Refresh:
         while len(self._steps) > fitting:
             self._steps.popleft()
         self._steps.append(step)
+        if not fitting:
+            return
+        known_low_s, known_high_s = self._bounds_s
+        if known_low_s < high_s and low_s < known_high_s:
+            low_s, high_s = max(low_s, known_low_s), min(high_s, known_high_s)
+        self._bounds_s = low_s, high_s
         self.period_s = (low_s + high_s) / 2 if has_stood_still else 0.0
         self.is_confirmed |= has_stood_still and len(self._steps) >= _STEPS_THAT_CONFIRM

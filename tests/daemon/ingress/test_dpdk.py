@@ -6,7 +6,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from nfvpermit.daemon.ingress import IngressSettings, host_problems
+from nfvpermit.daemon.ingress import IngressSampler, IngressSettings, host_problems
 from nfvpermit.daemon.ingress import sampler as sampler_module
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.network.dpdk import Telemetry, parse_stats
@@ -28,18 +28,6 @@ JSON = st.recursive(
 def server(socket_folder):
     with FakeTelemetry(socket_folder / "telemetry") as server:
         yield server
-
-
-@pytest.fixture
-def tick(sampler, clock, monkeypatch):
-    """Samples a second later, with the patience that a loaded test machine calls for."""
-    monkeypatch.setattr(sampler_module, "MAX_WAIT_S", 30)
-
-    async def one_second_later():
-        clock.now += 1
-        return await sampler.sample()
-
-    return one_second_later
 
 
 @given(COUNT, COUNT, COUNT, st.dictionaries(st.text("qxo_", min_size=1), COUNT))
@@ -157,3 +145,64 @@ def test_check_names_a_missing_socket_or_port(server):
     assert "--file-prefix" in host_problems(IngressSettings(dpdk="other"), folder)[0]
     [problem] = host_problems(IngressSettings(dpdk="telemetry", port=7), folder)
     assert "has no port 7; set port to one of 0" in problem
+
+
+async def test_dpdk_before_20_11_is_read_through_xstats(sampler, server, tick):
+    server.ports[0] = None
+    totals = dict.fromkeys(["rx_good_packets", "rx_good_bytes", "rx_missed_errors"], 0)
+    server.others["/ethdev/xstats"] = totals
+    sampler.configure({"fw": IngressSettings(dpdk="telemetry")}, server.path.parent)
+    await sampler.prime()
+    totals.update(rx_good_packets=300_000, rx_good_bytes=300_000 * 976, rx_missed_errors=100_000)
+    assert (await tick())["fw"][:4] == pytest.approx((3.2, 0.4, None, 0.25))
+
+
+async def test_a_link_that_is_down_is_unknown(sampler, server, tick):
+    sampler.configure({"fw": PORT_0}, server.path.parent)
+    await sampler.prime()
+    assert (await tick())["fw"].gbps == 0
+    server.others["/ethdev/link_status"] = {"status": "DOWN"}
+    assert "port 0 of the DPDK application" in (await tick())["fw"].problem
+
+
+@pytest.mark.parametrize(("mtu", "gbps"), [(1500, 1), (9000, 2)])
+async def test_the_mtu_tells_jumbo_frames_from_missed_bytes(sampler, server, tick, mtu, gbps):
+    server.others["/ethdev/info"] = {"mtu": mtu}
+    sampler.configure({"fw": PORT_0}, server.path.parent)
+    await sampler.prime()
+    server.count(ipackets=62_500, ibytes=125_000_000, imissed=62_500)
+    assert (await tick())["fw"].gbps == pytest.approx(gbps)
+
+
+@pytest.mark.parametrize(
+    ("refresh_s", "included"),
+    [(1.25, False), (0.025, True), (0.025, False)],
+    ids=["refresh 1.25 s", "bytes include missed", "bytes exclude missed"],
+)
+async def test_a_steady_rate_reads_steady_as_drops_begin(
+    sampler, server, clock, tick, refresh_s, included
+):
+    sampler.configure({"fw": IngressSettings(dpdk="telemetry")}, server.path.parent)
+    rates = []
+    for second in range(30):
+        counted_s = round(second / refresh_s, 6) // 1 * refresh_s
+        offered, missed = round(400_000 * counted_s), round(200_000 * max(counted_s - 9, 0))
+        sized = offered if included else offered - missed
+        server.ports[0] = {"ipackets": offered - missed, "ibytes": 976 * sized, "imissed": missed}
+        rates.append((await tick())["fw"])
+    assert 0 not in [rate.gbps for rate in rates]
+    # This sampler takes no readings between ticks, so it finds the period slowly.
+    assert [rate.gbps for rate in rates[7:15]] == pytest.approx([3.2] * 8, rel=0.1)
+    assert [rate.gbps for rate in rates[15:]] == pytest.approx([3.2] * 15, rel=0.05)
+    assert rates[-1].loss_ratio == pytest.approx(0.5)
+
+
+async def test_a_new_port_is_read_between_ticks_until_the_sampler_closes(server, clock, tick):
+    with closing(IngressSampler(clock)) as sampler:
+        sampler.configure({"fw": IngressSettings(dpdk="telemetry")}, server.path.parent)
+        await sampler.prime()
+        before = server.answered
+        async with asyncio.timeout(30):
+            while server.answered < before + 6:
+                await asyncio.sleep(0.01)
+    assert sampler._next_look is None

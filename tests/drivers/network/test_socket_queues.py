@@ -1,11 +1,16 @@
 import os
 import socket
+import subprocess
+import sys
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from nfvpermit.daemon.scheduler.meter import Meter
 from nfvpermit_drivers.network.socket_queues import SocketQueue, SocketTables, parse_table
+from tests.support.network import Network
 from tests.support.waiting import wait_for
 
 
@@ -60,3 +65,31 @@ def test_a_row_as_the_kernel_prints_it(inode, port, queued, drops):
 def test_a_packet_socket():
     text = "sk RefCnt Type Proto Iface R Rmem User Inode\n0000 3 3 0003 2 1 4608 0 9001\n"
     assert parse_table("packet", text) == {9001: SocketQueue(9001, None, 4608, None, False)}
+
+
+READER = """
+import mmap, socket, struct, sys
+reader = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+reader.bind(("fw", 0x88B5))
+if sys.argv[1] == "ring":
+    reader.setsockopt(263, 5, struct.pack("4I", 65536, 1, 2048, 32))  # PACKET_RX_RING
+    ring = mmap.mmap(reader.fileno(), 65536)
+print(flush=True)
+sys.stdin.read()
+"""
+
+
+@pytest.mark.parametrize("kind", ["ring", "plain"])
+def test_the_backlog_of_a_packet_ring_is_unknown(kind):
+    element = SimpleNamespace(backlog="socket", port=None, packet_bytes=1000)
+    with Network("fw") as network:
+        command = network.inside(sys.executable, "-c", READER, kind)
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as reader:
+            reader.stdout.readline()
+            network.send("fw", 100)
+            reading = Meter(element).sample(0, [reader.pid], SocketTables())
+    if kind == "ring":
+        assert reading.backlog_bytes is None
+        assert "packet ring" in reading.gap
+    else:
+        assert reading.backlog_bytes > 0
