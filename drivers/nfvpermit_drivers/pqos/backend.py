@@ -12,7 +12,6 @@ from nfvpermit_drivers.rdt import (
     DEFAULT_GROUP,
     GROUP_PREFIX,
     BandwidthControl,
-    BandwidthUnit,
     ForeignGroup,
     Setting,
 )
@@ -178,8 +177,7 @@ class PqosBackend(ResctrlBackend):
             return
         # libpqos rounds to the nearest step, which may be less than a VNF was granted.
         value = -(-value // control.step) * control.step
-        in_mib_s = control.unit is BandwidthUnit.MIB_S
-        self._library().set_bandwidth(self._class_of(group), domain, value, in_mib_s=in_mib_s)
+        self._library().set_bandwidth(self._class_of(group), domain, value)
 
     def _send_cpus(self, group: str, cpus: frozenset[int]) -> None:
         present = self.cpus(group)
@@ -198,11 +196,13 @@ class PqosBackend(ResctrlBackend):
 
 
 def _is_beyond_library(control: BandwidthControl, value: int) -> bool:
-    """libpqos 4.5 cannot lift a limit in MiB/s, and takes a newer AMD host for one in MiB/s."""
+    """Whether a limit must be written without libpqos.
+
+    Its versions disagree on whether a host counts in MiB/s. 4.5 cannot lift such a limit, and
+    takes a newer AMD host for one.
+    """
     if value < control.minimum:  # on Intel CPUs it would round this up, and hide the mistake
         return True
-    if control.unit is BandwidthUnit.MIB_S:
-        return value == control.unthrottled
     return control.unthrottled > _AMD_MAXIMUM_OF_LIBRARY
 
 

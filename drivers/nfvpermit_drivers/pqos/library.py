@@ -39,10 +39,10 @@ class Library:
         action = f"set the mask of COS{cos} to {mask:x} on domain {domain}"
         self._call(action, self._native.set_mask, cos, domain, mask)
 
-    def set_bandwidth(self, cos: int, domain: int, value: int, *, in_mib_s: bool) -> None:
+    def set_bandwidth(self, cos: int, domain: int, value: int) -> None:
         """Set a class's bandwidth limit."""
         action = f"set the bandwidth of COS{cos} to {value} on domain {domain}"
-        self._call(action, self._native.set_bandwidth, cos, domain, value, in_mib_s)
+        self._call(action, self._native.set_bandwidth, cos, domain, value)
 
     def move_cpu(self, cos: int, cpu: int) -> None:
         """Put a CPU in a class."""

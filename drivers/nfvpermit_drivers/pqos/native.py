@@ -50,9 +50,9 @@ class Native:
         wanted = _CacheClass(class_id=cos, mask=mask)
         return int(self._library.pqos_l3ca_set(c_uint(domain), c_uint(1), byref(wanted)))
 
-    def set_bandwidth(self, cos: int, domain: int, value: int, in_mib_s: bool) -> int:
+    def set_bandwidth(self, cos: int, domain: int, value: int) -> int:
         """Set a class's bandwidth limit."""
-        wanted = _BandwidthClass(class_id=cos, mb_max=value, ctrl=in_mib_s)
+        wanted = _BandwidthClass(class_id=cos, mb_max=value)
         return int(self._library.pqos_mba_set(c_uint(domain), c_uint(1), byref(wanted), None))
 
     def move_cpu(self, cos: int, cpu: int) -> int:

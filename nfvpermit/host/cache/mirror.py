@@ -47,12 +47,10 @@ class Mirror:
             in_full = True
         in_full |= was_stale or self._looks % LOOKS_BETWEEN_FULL_READS == 0
         if self._backend.may_have_changed() or in_full:
-            self._births.parents()
+            self._births.any_living()  # so that the next look counts from here
             with self._backend.locked(shared=True):
                 self._read_all()
-        elif (
-            any(t.threads for t in self.snapshot.tasks.values()) and self._births.parents() != set()
-        ):
+        elif any(t.threads for t in self.snapshot.tasks.values()) and self._births.any_living():
             self._read_threads()  # a new thread inherits its group with no write
         self._is_stale = False
 
