@@ -47,7 +47,7 @@ STORY = (
     Scene(
         "Everyone peaks. new-vnf has priority, and the status says who lacks what.",
         4,
-        (4.6, 8.7, 6.5),
+        (5.6, 8.7, 5.5),
     ),
     Scene("Evening: the traffic dies down, and best effort gets the rest.", 5, (1.5, 3.2, 2.1)),
 )

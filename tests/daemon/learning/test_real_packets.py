@@ -14,10 +14,11 @@ from tests.support.network import WIRE_OVERHEAD, Network, peer_of
 from tests.support.waiting import wait_for
 
 TAP = peer_of("fw")  # where `Network.traffic` sends
-PACKETS_PER_S, FRAME_BYTES, QUEUE = 500, 1000, 100
+PACKETS_PER_S, FRAME_BYTES, QUEUE = 500, 1000, 200
 GBPS = PACKETS_PER_S * (FRAME_BYTES + WIRE_OVERHEAD) * 8 / 1e9
 WAYS_NEEDED = 7  # a lone VNF starts with 5
 MAX_LOSS = 0.001
+WINDOW = 5 * QUEUE  # packets; with a way too few, the queue overflows sooner
 
 
 @contextmanager
@@ -51,9 +52,9 @@ def wait_until_served(process):
     def is_served():
         nonlocal start
         now = kernel_counts(process)
-        if now[1] - start[1] > MAX_LOSS * 10 * QUEUE:
+        if now[1] - start[1] > MAX_LOSS * WINDOW:
             start = now
-        return now[0] - start[0] > 10 * QUEUE
+        return now[0] - start[0] > WINDOW
 
     wait_for(is_served, "the loss to fall below max_loss", timeout=80)
 
