@@ -25,8 +25,8 @@ _IFLA_TARGET_NETNSID = 46
 _SIOCETHTOOL = 0x8946
 _ETHTOOL_GDRVINFO = 3
 _DRIVER_INFO_BYTES = 196
-# These have a `kind`, as software links do, but hardware counts for them.
-_HARDWARE_KINDS = (None, "dsa", "ipoib")
+# A NIC has no kind. The others have one, as software links do, but NICs count for them.
+_HARDWARE_KINDS = (None, "bond", "team", "dsa", "ipoib")
 # These drop only what they have counted as received.
 _KINDS_WITHOUT_A_RING = ("tun", "bridge", "loopback", "openvswitch")
 

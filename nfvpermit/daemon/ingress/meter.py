@@ -86,8 +86,7 @@ class Meter:
         elif problem := port.break_before(reading.counters):
             self._start_over(reading, f"{problem}; a rate needs a second reading")
         elif port.is_too_soon(reading):
-            if reading.timing_error_s < port.start.timing_error_s / 2:
-                self._start_over(reading, None)  # a sharper start for the next span
+            self._pass_over(port, reading)
         elif port.is_live:
             self._measure(port, reading, reading.at_s - port.start.at_s)
         else:
@@ -109,9 +108,18 @@ class Meter:
         self.look_at_s = (port.lost if port.received.is_live else port.received).look_at_s
         port.is_live = port.received.is_live and port.lost.is_live
 
-    def _start_over(self, reading: Reading, problem: str | None) -> None:
-        if problem:
-            self.rate = unknown(problem)
+    def _pass_over(self, port: "_Port", reading: Reading) -> None:
+        """Keep the rate. The reading may still be a sharper start for the next span."""
+        start = port.start
+        if not port.received.is_live:
+            self.look(reading)
+        elif reading.timing_error_s < start.timing_error_s / 2:
+            new, old = reading.counters, start.counters
+            self._lost_packets += new.missed - old.missed + new.discarded - old.discarded
+            port.start, port.ticked_s = reading, reading.at_s
+
+    def _start_over(self, reading: Reading, problem: str) -> None:
+        self.rate = unknown(problem)
         self._port = _Port(reading, reading.counters.traits._replace(**self._overrides))
         self.look_at_s = self._port.received.look_at_s
 

@@ -93,6 +93,13 @@ def test_ticks_alone_find_the_period_too(refresh_s):
     assert all_near(during(rates, 15), 6.4, rel=0.06)
 
 
+def test_slow_answers_do_not_make_the_meter_forget_the_period():
+    nic = Nic(steady(6.4), refresh_s=1.25)
+    sharp = nic.read
+    nic.read = lambda at_s: sharp(at_s)._replace(timing_error_s=0.004 * (nic.readings % 5 == 0))
+    assert all_near(during(run(nic, 20, tick_s=0.02), 4), 6.4, rel=0.03)
+
+
 def test_a_longer_period_can_be_given():
     nic = Nic(steady(6.4), refresh_s=10)
     assert 0 in during(run(nic, 60), 25)
