@@ -19,6 +19,7 @@ from nfvpermit.allocation._needs import Grants, Needs, meet_needs
 from nfvpermit.allocation._plan import TOP_RATE_TOLERANCE, Demand, tolerated
 from nfvpermit.allocation._policy import Policy
 from nfvpermit.allocation._spare import EVERYTHING, Wish, lend_spare
+from nfvpermit.allocation._surface import ALIKE
 
 DEFAULT_RELEASE_AFTER = 10
 DEFAULT_HEADROOM = 0.2
@@ -179,8 +180,8 @@ class Decider:
             peaks.popleft()
         peak = peaks[0][0]
         roomy = min(peak * (1 + rules.headroom), demand.sla_gbps or inf)
-        if advice and roomy > limits[-1]:  # no grant is known to serve more
-            roomy = peak
+        if advice:  # its top rows may differ only by noise
+            roomy = max(peak, min(roomy, limits[-1] * ALIKE))
         headroom = bisect_left(limits, roomy, 0, top)
         return present, bisect_left(limits, peak, 0, top), headroom, urgent, tick <= past.lent_until
 

@@ -100,12 +100,12 @@ class Learner:
             self._update()
         loss = self._curable_loss(seen)
         self._charge(grant, seen.gbps, loss)
-        recent = [each or grant for each in self._grants]
-        if loss and all(each.ways >= grant.ways for each in recent):
+        ways = [each.ways if each else 0 for each in self._grants]
+        if loss and min(ways) >= grant.ways:
             self._learn_capacity(grant, seen.gbps, loss)
         else:
             # Lines that were cached in ways just given up may still have served.
-            largest = Grant(max(each.ways for each in recent[-2:]), grant.percent)
+            largest = Grant(max(ways[-2:]), grant.percent)
             self._learn_served(largest, seen.gbps * (1 - loss), is_clean=not loss)
 
     def advise(self, demand: Demand, share: Grant, reach: Grant) -> Demand:
@@ -241,6 +241,7 @@ class Learner:
             table,
             grid,
             self._frame_bytes,
+            in_proportion=budget > 0,
             may_try=may_try,
             in_doubt=in_doubt,
         )

@@ -85,12 +85,14 @@ def surface_of(
     grid: Grid,
     frame_bytes: float,
     *,
-    may_try: bool,
+    in_proportion: bool = False,
+    may_try: bool = False,
     in_doubt: bool = False,
 ) -> Surface | None:
     """None while nothing is known.
 
-    Without `may_try`, no smaller grant is assumed to serve. With `in_doubt`, hope ignores limits.
+    A smaller grant is assumed to serve only `in_proportion`, or if the learner `may_try` one.
+    With `in_doubt`, hope ignores the measured limits.
     """
     findings = list(evidence.findings)
     plateau = _plateau(findings, grid, frame_bytes, evidence.noise)
@@ -104,14 +106,17 @@ def surface_of(
         ]
     )
     listed, is_table_right = _from_table(table, findings, frame_bytes) if table else ([], False)
+    if is_table_right:  # then a rate that was served beyond a row of it was mostly luck
+        seen = [(rate, grant) for rate, grant in seen if rate > max(listed)[0]]
     points = _best_points([*seen, *listed])
-    may_try &= in_doubt or not is_table_right
+    is_open = in_doubt or not is_table_right
     if not points:
         return None
     proven = safe = _highest(grid, points, _if_covered, _if_covered, min)
     limits = firm_limits = _limits(grid, apart, frame_bytes)
-    if may_try:
+    if in_proportion and not is_table_right:
         safe = _higher(proven, _highest(grid, seen, _in_proportion, _in_proportion, min))
+    if may_try := may_try and is_open:
         since = evidence.tick - _LONE_LIMIT_TICKS
         firm = [f for f in apart if not in_doubt and (f.lossy_ticks > 1 or f.tick > since)]
         firm_limits = _limits(grid, firm, frame_bytes)
