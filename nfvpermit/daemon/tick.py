@@ -20,6 +20,7 @@ from nfvpermit.daemon.report.announcer import Announcer
 from nfvpermit.daemon.report.reporter import NO_RATE, Reporter, Results
 from nfvpermit.daemon.roster import Provider, Roster, merge
 from nfvpermit.daemon.scheduler import ElementScheduler
+from nfvpermit.daemon.simulated import SimulatedVnfs, simulations_in
 from nfvpermit.daemon.status import Status
 from nfvpermit.host.cache.enforcer import CacheEnforcer
 from nfvpermit.host.capacity import Capacity
@@ -55,6 +56,8 @@ class Controller:
         )
         self.reporter = Reporter(announcer, dry_run=site.dry_run)
         self.status: Status | None = None
+        self._site = site
+        self._simulated = SimulatedVnfs()
         self._enforcer = enforcer
         self._announcer = announcer
         self._listed: list[Roster] = []
@@ -76,6 +79,9 @@ class Controller:
         done.rates = dict.fromkeys((vnf.name for vnf in done.roster.vnfs), NO_RATE)
         with self._step("sample", done):
             done.rates |= await self.ingress.sample()
+            if self._simulated.throughputs and self._enforcer:
+                host, interval = self._enforcer.survey(), self.config.settings.interval
+                done.rates |= self._simulated.with_loss(done.rates, host, self._found, interval)
         with self._step("learn", done):
             self._learn(done)
         with self._step("apply", done):
@@ -130,8 +136,9 @@ class Controller:
         settings = config.settings
         if self._enforcer:
             require_fit(config, Capacity(self._enforcer.snapshot.capacity.host, settings.pool))
+        simulations = simulations_in(config, self._site)
         self._follow_providers(config)
-        self.config = config
+        self.config, self._simulated.throughputs = config, simulations
         self._monitor.configure(settings.counters)
         self.predictor.follow(config.models, self.roster.vnfs)
         self.scheduler.configure(settings.scheduler, config.folder)

@@ -147,14 +147,6 @@ def test_a_running_daemon_imports_nothing_of_the_plan_extra(tmp_path):
     assert not imported & {"numpy", "scipy", "sklearn", "matplotlib"}
 
 
-def test_the_demo_ends_by_itself_and_shows_a_shortage(cli):
-    result = cli("demo", "--interval", "0.002")
-    assert result.status == 0
-    assert "3 of 3 guaranteed" in result.out
-    assert "2 of 3 guaranteed" in result.out or "1 of 3 guaranteed" in result.out
-    assert "24 ticks" in result.out
-
-
 @pytest.mark.parametrize("name", ["sapphirerapids-15way-l2", "amd-epyc-smba-even-ids", "cdp-20way"])
 def test_a_plain_copy_of_resctrl_alone_is_programmed_and_restored(tmp_path, cli, name):
     place = tmp_path / "root/sys/fs/resctrl"

@@ -20,7 +20,7 @@ from tests.support.needs import REPO
 PAGES = [REPO / "README.md", *sorted(REPO.glob("docs/*.md"))]
 # These need a daemon or a mount, or never end; the daemon's and the mock's own tests run them.
 # `init` would ask this machine's own container runtimes.
-NEED_A_SERVER = ("init", "mock", "reload", "reset", "status")
+NEED_A_SERVER = ("init", "learnt", "mock", "reload", "reset", "status")
 
 
 def blocks(page, language):
@@ -40,7 +40,7 @@ def documented_lines():
     lines = {page.name: command_lines("".join(blocks(page, "sh"))) for page in PAGES}
     in_docs = [line for page in lines.values() for line in page]
     for name, command in all_commands().items():
-        if name not in NEED_A_SERVER and not hasattr(command, "commands"):
+        if name.split()[0] not in NEED_A_SERVER and not hasattr(command, "commands"):
             lines[f"{name} --help"] = [x for x in help_examples(command) if x not in in_docs]
     return {source: found for source, found in lines.items() if found}
 
@@ -88,7 +88,7 @@ def test_every_command_is_in_the_docs(name):
     assert any(f"nfvpermit {name}" in page.read_text() for page in PAGES)
 
 
-@pytest.mark.parametrize("name", ["nfvpermit", "rehearsal", "bluefield", "elements"])
+@pytest.mark.parametrize("name", ["nfvpermit", "rehearsal", "learning", "bluefield", "elements"])
 def test_example_configs_load(name):
     settings = load_config(REPO / "configs" / f"{name}.toml").settings
     assert settings.vnf or settings.scheduler.enabled

@@ -235,6 +235,8 @@ def _observation(followed: _Followed, rate: Rate, now: float) -> Observation | N
     loss = (
         max(rate.loss_ratio or 0.0, LOSS_OF_A_LATE_TICK) if rate.latency_missed else rate.loss_ratio
     )
+    if loss is None and rate.latency_missed is False:
+        loss = 0.0
     if rate.gbps is None or loss is None:
         return None
     if (began_s := rate.began_s) is not None:

@@ -88,7 +88,8 @@ class Reporter:
             rate, mine = results.rates.get(vnf.name, NO_RATE), _vnf(vnf, results, status.domains)
             self._judge.judge(mine, vnf, rate, demands.get(vnf.name), results.in_force)
             status.vnfs.append(mine)
-            if (rate.problem or mine.learning) and (warning := self._judge.warning(vnf, rate)):
+            may_warn = rate.problem or rate.warning or mine.learning
+            if may_warn and (warning := self._judge.warning(vnf, rate)):
                 status.warnings.append(warning)
         if results.snapshot:
             status.foreign_groups = foreign_status(results.snapshot, status.domains)

@@ -47,7 +47,7 @@ class SlaJudge:
         """Fill in `sla_met` and the counts. `demand` is None where nothing was planned."""
         record = self._records[vnf.name]
         record.unread_ticks = record.unread_ticks + 1 if rate.problem else 0
-        is_blind = bool(rate.gbps) and rate.loss_ratio is None and not rate.latency_missed
+        is_blind = bool(rate.gbps) and rate.loss_ratio is None and rate.latency_missed is None
         record.blind_ticks = record.blind_ticks + 1 if is_blind else 0
         if rate.gbps is not None:
             status.sla_met = _lost_little(vnf, rate, rate.gbps)
@@ -71,6 +71,8 @@ class SlaJudge:
         awaits_report = vnf.ingress and vnf.ingress.push and not record.was_measured
         if record.unread_ticks >= _WARN_AFTER_TICKS and not awaits_report:
             return f"{vnf.name}: its traffic cannot be measured: {rate.problem}"
+        if rate.warning:
+            return f"{vnf.name}: {rate.warning}"
         if record.blind_ticks >= _WARN_AFTER_TICKS and vnf.terms.learn:
             return (
                 f"{vnf.name} cannot learn, since its drops are not known; use an ingress that "
@@ -83,7 +85,7 @@ def _lost_little(vnf: Vnf, rate: Rate, gbps: float) -> bool | None:
     if rate.latency_missed:
         return False
     if rate.loss_ratio is None:
-        return None
+        return None if rate.latency_missed is None else True
     return owed_loss(gbps, rate.loss_ratio, vnf.terms.sla_gbps) <= vnf.terms.max_loss
 
 
