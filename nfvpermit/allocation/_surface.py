@@ -120,7 +120,7 @@ def surface_of(
         since = evidence.tick - _LONE_LIMIT_TICKS
         firm = [f for f in apart if not in_doubt and (f.lossy_ticks > 1 or f.tick > since)]
         firm_limits = _limits(grid, firm, frame_bytes)
-    hoped = _higher(safe, _hopes(grid, points, may_try))
+    hoped = _higher(safe, _hopes(grid, points, may_try)) if is_open else safe
     return Surface(
         _profile(name, grid, proven, limits, ceiling),
         _profile(name, grid, safe, limits, ceiling),

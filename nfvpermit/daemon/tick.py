@@ -1,9 +1,9 @@
 """One tick: sample, learn, allocate, apply, report. Each step fails alone."""
 
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from time import monotonic
 
 import structlog
 
@@ -27,6 +27,8 @@ from nfvpermit.host.capacity import Capacity
 from nfvpermit.host.members import MemberFinder, Members
 from nfvpermit.host.site import Site
 from nfvpermit_drivers.errors import DriverError
+from nfvpermit_drivers.file_access import RealFiles
+from nfvpermit_drivers.topology import Topology
 
 # New threads and other tools' changes are looked for at least this often, and at most once a tick.
 SURVEY_INTERVAL_S = 0.9
@@ -49,7 +51,8 @@ class Controller:
         self.providers: list[Provider] = []  # beside the config
         self.roster = Roster()
         self.ingress = IngressSampler()
-        self.learning = Learning(site.root, state_dir)
+        cache_bytes = Topology(RealFiles(site.root)).l3_bytes() if enforcer and state_dir else None
+        self.learning = Learning(state_dir, cache_bytes)
         self.planner = Planner(config.settings, enforcer.snapshot) if enforcer else None
         self.scheduler = ElementScheduler(
             root=site.root, state_dir=state_dir, dry_run=site.dry_run, announce=announcer.announce
@@ -71,7 +74,7 @@ class Controller:
 
     async def tick(self, due: float) -> Status:
         """Run the tick that was due at this monotonic time."""
-        now = time.monotonic()
+        now = monotonic()
         self._announcer.tick += 1
         done = Results(now, now - due, self.roster, in_force=self._in_force)
         with self._step("roster", done):

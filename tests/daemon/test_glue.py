@@ -1,9 +1,5 @@
 """What lies between the config and the allocator, judged by what the host ends up holding."""
 
-import os
-import subprocess
-from contextlib import contextmanager
-
 import pytest
 
 from nfvpermit.daemon.counters.monitor import Monitor
@@ -13,24 +9,11 @@ from nfvpermit.daemon.report import announcer
 from nfvpermit.daemon.report.reporter import Reporter
 from nfvpermit.daemon.roster import Roster, Vnf, merge
 from nfvpermit.daemon.scheduler import ElementScheduler
-from nfvpermit_drivers.mock import synthetic_host
 from nfvpermit_drivers.processes.threads import Selector
+from tests.support.processes import one_domain, sleeper
 from tests.support.rig import Rig, vnf
 
 HEADER = "profile,rate_gbps,llc_ways,mba_percent\n"
-
-
-def one_domain():
-    return synthetic_host(domains=1, cpus_per_domain=max(os.cpu_count(), 8))
-
-
-@contextmanager
-def sleeper():
-    with subprocess.Popen(["sleep", "600"]) as process:
-        try:
-            yield process.pid
-        finally:
-            process.kill()
 
 
 def test_a_reload_takes_up_an_edited_table(tmp_path):

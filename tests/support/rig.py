@@ -12,6 +12,7 @@ import msgspec
 
 from nfvpermit.daemon.api.handlers import operations
 from nfvpermit.daemon.config.loading import load_config
+from nfvpermit.daemon.learning.step import Learning
 from nfvpermit.daemon.report.announcer import Announcer
 from nfvpermit.daemon.tick import Controller
 from nfvpermit.host.cache.enforcer import CacheEnforcer
@@ -108,6 +109,9 @@ class Rig:
         self.enforcer = CacheEnforcer(backend, undo, loaded.settings.pool)
         announcer = Announcer(self.events.append)
         self.controller = Controller(loaded, Site(), self.enforcer, self.folder, announcer)
+        self.controller.learning = Learning(
+            self.folder, None
+        )  # this machine's cache is not the mock's
         self.controller.configure(loaded)
 
     def reload(self, config):

@@ -34,9 +34,7 @@ from nfvpermit.daemon.learning.store import (
 )
 from nfvpermit.daemon.roster import Vnf
 from nfvpermit.host.capacity import Capacity
-from nfvpermit_drivers.file_access import RealFiles
 from nfvpermit_drivers.rdt import BandwidthUnit
-from nfvpermit_drivers.topology import Topology
 
 SAVE_INTERVAL_S = 10.0
 # A span that lay more than this much before the last change of grant says nothing of either.
@@ -67,9 +65,9 @@ class _Followed:
 class Learning:
     """`learners` has one for each VNF that learns. Without `state_dir`, nothing is kept."""
 
-    def __init__(self, root: Path, state_dir: Path | None) -> None:
+    def __init__(self, state_dir: Path | None, cache_bytes: int | None) -> None:
         self.learners: dict[str, Learner] = {}
-        self._root = root
+        self._size_bytes = cache_bytes
         self._path = state_dir and state_dir / FILE_NAME
         self._followed: dict[str, _Followed] = {}
         self._stored: dict[str, LearntVnf] = {}
@@ -101,9 +99,8 @@ class Learning:
         for name, followed in self._followed.items():
             grant = in_force.get(name)
             followed.learner.observe(grant, _observation(followed, rates[name], now))
-        if now >= self._save_at and self._followed:
+        if now >= self._save_at and self._save_soon():
             self._save_at = now + SAVE_INTERVAL_S
-            self._save_soon()
 
     def note_grants(self, now: float, grants: Mapping[str, Grant | None]) -> None:
         """Note when each grant came into force."""
@@ -157,7 +154,7 @@ class Learning:
             bandwidth = f"percent of {whole:g} GB/s"
         return Cache(
             ways=cache.ways if cache else 0,
-            size_bytes=Topology(RealFiles(self._root)).l3_bytes() if self._path else None,
+            size_bytes=self._size_bytes,
             bandwidth=bandwidth,
         )
 
@@ -212,11 +209,15 @@ class Learning:
         self._save_soon()
         return request
 
-    def _save_soon(self) -> None:
+    def _save_soon(self) -> bool:
+        """Start to write the file, if there is news and no write is under way; say if it did."""
+        if self._path is None or (self._writing and not self._writing.done()):
+            return False
         self._take_stock()
-        if self._path and self._is_unsaved and (self._writing is None or self._writing.done()):
-            self._is_unsaved = False
+        has_news, self._is_unsaved = self._is_unsaved, False
+        if has_news:
             self._writing = self._writer.submit(self._write, self._path, self._everything())
+        return has_news
 
     def _write(self, path: Path, learnt: Learnt) -> None:
         try:
