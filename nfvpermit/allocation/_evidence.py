@@ -35,7 +35,7 @@ class Finding(Struct, kw_only=True):
     frame_bytes: Annotated[float, Meta(ge=1, le=1e6)]
     served_gbps: _Gbps = 0.0  # the most that it delivered
     capacity_gbps: _Gbps | None = None  # the mean of what it delivered while it lost packets
-    loss_ratio: Annotated[float, Meta(ge=0, le=1)] = 0.0  # in the latest of those ticks
+    loss_ratio: Annotated[float, Meta(ge=0, le=1)] = 0.0  # when that was last seen
     lossy_ticks: _Count = 0
     tick: _Count = 0  # the learner's own count, when this last changed
 
@@ -80,12 +80,12 @@ class Evidence:
         limits = (f.limit_at(frame_bytes) for f in self.findings if f.grant.covers(grant))
         return min(limits, default=inf)
 
-    def add_served(self, grant: Grant, frame_bytes: float, gbps: float) -> None:
+    def add_served(self, grant: Grant, frame_bytes: float, gbps: float, loss: float) -> None:
         """A rate that was delivered. Limits below it move part of the way, as it may be noise."""
         finding = self._finding(grant, frame_bytes)
         if gbps > finding.served_gbps * min(frame_bytes / finding.frame_bytes, 1.0):
             if finding.capacity_gbps is None:
-                finding.frame_bytes = frame_bytes
+                finding.frame_bytes, finding.loss_ratio = frame_bytes, loss
             finding.served_gbps = gbps * min(finding.frame_bytes / frame_bytes, 1.0)
         for other in self.findings:
             limit = other.limit_at(frame_bytes)

@@ -106,7 +106,7 @@ class Learner:
         else:
             # Lines that were cached in ways just given up may still have served.
             largest = Grant(max(ways[-2:]), grant.percent)
-            self._learn_served(largest, seen.gbps * (1 - loss), is_clean=not loss)
+            self._learn_served(largest, seen.gbps * (1 - loss), loss)
 
     def advise(self, demand: Demand, share: Grant, reach: Grant) -> Demand:
         """The demand with its learnt profiles.
@@ -190,14 +190,14 @@ class Learner:
         hoped = _rate_of(self._surface.hopeful, grant) if self._surface else inf
         self._changed(is_wrong=is_new or offered <= hoped)
 
-    def _learn_served(self, grant: Grant, gbps: float, *, is_clean: bool) -> None:
+    def _learn_served(self, grant: Grant, gbps: float, loss: float) -> None:
         surface = self._surface
-        self._surprise *= _SURPRISE_FADES if is_clean else 1.0
+        self._surprise *= 1.0 if loss else _SURPRISE_FADES
         if surface and gbps <= _rate_of(surface.proven, grant):
             return
-        if is_clean and gbps > (limit := self.evidence.limit(grant, self._frame_bytes)):
+        if not loss and gbps > (limit := self.evidence.limit(grant, self._frame_bytes)):
             self._note_over_limit(grant, gbps, limit)
-        self.evidence.add_served(grant, self._frame_bytes, gbps)
+        self.evidence.add_served(grant, self._frame_bytes, gbps, loss)
         self._changed(is_wrong=not surface or gbps > _rate_of(surface.safe, grant))
 
     def _note_over_limit(self, grant: Grant, gbps: float, limit: float) -> None:

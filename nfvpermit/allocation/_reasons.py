@@ -55,14 +55,14 @@ def evidence_in_words(
             f"more cache did not help: it loses {_percent(background)} at any rate, so look at "
             "its CPU, queues and policers"
         )
-    failed = [f for f in evidence.findings if f.limit_at(frame_bytes) < gbps]
+    failed = [f for f in evidence.findings if f.loss_ratio and f.served_at(frame_bytes) < gbps]
     enough = [
         f
         for f in evidence.findings
         if gbps <= min(f.served_at(frame_bytes) * SLACK, f.limit_at(frame_bytes))
     ]
-    nearest = max(failed, key=lambda f: f.limit_at(frame_bytes), default=None)
-    least = min(enough, key=lambda f: f.grant, default=None)
+    nearest = max(failed, key=lambda f: f.served_at(frame_bytes), default=None)
+    least = min((f for f in enough if f not in failed), key=lambda f: f.grant, default=None)
     if nearest and least:
         return f"lost {lost(nearest)}, none at {_short(least.grant)}"
     if nearest:

@@ -99,10 +99,11 @@ def test_a_restart_begins_with_what_was_learnt_until_it_is_forgotten(tmp_path):
 def test_a_replica_starts_from_its_workloads_evidence(tmp_path):
     with Rig(tmp_path, STEADY + vnf("other", cpus="1")) as rig:
         (template,) = rig.controller.roster.vnfs
-        terms = replace(template.terms, learn=True)
+        template = replace(template, profile=None, terms=replace(template.terms, learn=True))
+        selector = replace(template.selector, cpus=frozenset({2}))
 
         def discover(name, workload):
-            found = replace(template, name=name, profile=None, terms=terms, workload=workload)
+            found = replace(template, name=name, selector=selector, workload=workload)
             rig.controller.providers[:] = [SimpleNamespace(roster=Roster((found,)))]
             rig.tick()
 
