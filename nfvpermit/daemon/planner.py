@@ -132,17 +132,18 @@ class Planner:
         if rate_gbps > profile.top_gbps:
             return _refusal(f"its profile ends at {profile.top_gbps:g} Gbps")
         holders = {name for held in self._held.values() for name in held if held[name]}
+        full_domains = 0
         for domain in capacity.host.domains:
             held = self._held.get(domain, {})
             demands = [replace(d, held=held.get(d.name)) for d in self._demands.get(domain, [])]
-            # A group that another domain uses cannot be had by rearranging this one.
-            elsewhere = {n for d, h in self._held.items() if d != domain for n in h if h[n]}
-            groups = max(limit - len(elsewhere - held.keys()), 0)
+            # A VNF that runs here with a grant elsewhere uses up a group here too.
+            groups = max(limit - sum(name in holders and not held[name] for name in held), 0)
+            full_domains += len(holders & held.keys()) >= limit
             pool = replace(self._snapshot.pool(domain), groups=groups)
             if grant := admit(demands, pool, profile, rate_gbps):
                 reason = f"{grant.ways} ways and {grant.percent}% fit in L3 domain {domain}"
                 return Admission(True, domain, grant.ways, grant.percent, reason)
-        if len(holders) >= limit:
+        if full_domains == len(capacity.host.domains):
             return _refusal(f"all {limit} of the host's groups are in use")
         return _refusal("no L3 domain has room for it beside the VNFs that are guaranteed there")
 

@@ -31,6 +31,8 @@ class VnfStatus(Struct, kw_only=True):
     lost_packets: int | None = None  # since the daemon first saw it
     missed_ticks: int = 0  # those in which `sla_met` was false
     learning: bool = False
+    group: str | None = None  # its folder in resctrl, which VNFs of other domains may share
+    mba_applied_percent: int | None = None  # `mba_percent` as the host rounded it
     prediction: PredictionStatus | None = None  # for a VNF that has a model
 
 
@@ -41,6 +43,8 @@ class Holding(Struct, kw_only=True):
     mask: int | None
     llc_ways: int
     mba_percent: int
+    mba_applied_percent: int | None = None  # `mba_percent` as the host rounded it
+    group: str | None = None  # its folder in resctrl; None for best effort
 
 
 class DomainStatus(Struct, kw_only=True):

@@ -64,7 +64,7 @@ class Controller:
         self._enforcer = enforcer
         self._announcer = announcer
         self._listed: list[Roster] = []
-        self._members = MemberFinder(site.root)
+        self._members = MemberFinder(site.root, only_watches=enforcer is None)
         self._monitor = Monitor(enforcer.backend if enforcer else None, dry_run=site.dry_run)
         self.predictor = Predictor(self._monitor)
         self._found: Mapping[str, Members] = {}
@@ -116,6 +116,8 @@ class Controller:
         if done.started + self.config.settings.interval > self._survey_by:
             domains = self._enforcer.survey().capacity.host.domains if self._enforcer else {}
             self._found = self._members.find(domains)
+            if self._enforcer:
+                self._enforcer.adopt(self._found)
             self._survey_by = done.started + SURVEY_INTERVAL_S
         done.members = self._found
         done.snapshot = self._enforcer.snapshot if self._enforcer else None

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from nfvpermit import InputError
 from nfvpermit._common.csv_file import write_csv
 from nfvpermit.allocation import POLICIES
+from nfvpermit_drivers.cpu_lists import parse_cpu_list
 from nfvpermit_drivers.mock import synthetic_host
 from tests.support.daemon import STEADY
 from tests.support.needs import need
@@ -86,14 +87,21 @@ def serves(profile, rate, ways, percent):
     )
 
 
+def residents(host, group, vnfs, domain):
+    """The VNFs that are in a group and run in a domain. `vN` has the N-th CPU of its domains."""
+    cpus = parse_cpu_list(host.read(f"{group}/cpus_list"))
+    names = {f"v{cpu % CPUS_PER_DOMAIN}" for cpu in cpus}
+    names |= {"v6"} if host.read(f"{group}/tasks") else set()
+    return {name for name in names if domain in vnfs[name].domains}
+
+
 def own_shares(host, vnfs, domain, top_way):
     """(ways, percent) of each VNF that runs in the domain with ways of its own."""
     shares = {}
-    for group, (lines, cpus) in snapshot(host).items():
-        name = group.removeprefix("nfvpermit-")
+    for group, (lines, _) in snapshot(host).items():
         mask = lines.get("L3", lines.get("L3CODE"))[domain]
-        in_use = group and (cpus.strip() or host.read(f"{group}/tasks"))
-        if in_use and domain in vnfs[name].domains and not mask & top_way:
+        if group and not mask & top_way and (names := residents(host, group, vnfs, domain)):
+            (name,) = names
             shares[name] = mask.bit_count(), lines["MB"][domain] if "MB" in lines else None
     return shares
 
@@ -122,7 +130,8 @@ def test_every_write_is_legal_and_every_guarantee_is_real(shape, policy, seed):
 
     def check():
         used = {domain for each in vnfs.values() for domain in each.domains}
-        assert_isolated(rig.host, dict.fromkeys(used, top_way))
+        floors = dict.fromkeys(used, top_way)
+        assert_isolated(rig.host, floors, lambda g, domain: residents(rig.host, g, known, domain))
         for domain in used:
             shares = own_shares(rig.host, known, domain, top_way).values()
             assert sum(ways for ways, _ in shares) <= shape["ways"] - floor_ways

@@ -42,8 +42,7 @@ def test_a_tick_with_no_change_writes_nothing(tmp_path):
 def test_a_new_group_gets_its_cpus_last(tmp_path):
     with Rig(tmp_path, vnf("fw", cpus="2")) as rig:
         rig.tick(fw=1)
-        assert [path for _, path, _ in rig.writes][-3:] == [
-            "nfvpermit-fw",
+        assert [path for _, path, _ in rig.writes][-2:] == [
             "nfvpermit-fw/schemata",
             "nfvpermit-fw/cpus_list",
         ]

@@ -57,10 +57,11 @@ def _is_group(host, name):
     return "schemata" in (host.find(name).children or ())
 
 
-def assert_isolated(host, floors):
+def assert_isolated(host, floors, serves=lambda group, domain: True):
     """Among groups with members, masks overlap only where both share best effort's floor.
 
     `floors` has a way that best effort always keeps, for each domain that holds a VNF.
+    Where VNFs change groups, `serves` tells whether a group has members that run in a domain.
     """
     in_use = {
         group: lines
@@ -71,6 +72,7 @@ def assert_isolated(host, floors):
     for line in (line for line in in_use[""] if line.startswith("L3")):
         for domain, floor in floors.items():
             masks = {group: lines[line][domain] for group, lines in in_use.items()}
+            masks = {g: mask for g, mask in masks.items() if not g or serves(g, domain)}
             assert all("0" not in f"{mask:b}".strip("0") and mask for mask in masks.values()), masks
             assert masks[""] & floor == floor, masks
             for first, second in combinations(masks.values(), 2):

@@ -1,6 +1,8 @@
 """Tests whether a host can run a config."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import chain
 
 from nfvpermit._common.errors import HostError, InputError
 from nfvpermit._common.schema import Problem
@@ -29,23 +31,11 @@ def require_fit(config: Config, capacity: Capacity) -> None:
         raise InputError(*dict.fromkeys(problem.describe(config.path) for problem in problems))
 
 
-def group_shortage(vnfs: int, limit: int, foreign: int) -> str | None:
-    """Say so if some VNFs must go without a group."""
-    if vnfs <= limit:
-        return None
-    others = (
-        f", as other tools hold {foreign}" if foreign else " (its smallest num_closids, less 1)"
-    )
-    return (
-        f"{vnfs} VNFs are configured but the host has groups for {limit}{others}; at "
-        f"least {vnfs - limit} will be left out and share best effort: set priority "
-        "to choose, or move some to another host"
-    )
-
-
-def too_few_groups(vnfs: Sequence[Iterable[int]], limit: int, foreign: int) -> str | None:
+def too_few_groups(vnfs: Sequence[Collection[int]], limit: int, foreign: int) -> str | None:
     """Say so if some of the VNFs that run in these L3 domains must go without a group."""
     if len(vnfs) <= limit:
+        return None
+    if max(Counter(chain(*vnfs)).values(), default=0) <= limit and max(map(len, vnfs)) <= 1:
         return None
     # Those in the fewest domains first, so that as many as possible get a group.
     runs_in = sorted(map(frozenset, vnfs), key=len)

@@ -25,6 +25,8 @@ def domain_status(host: Snapshot, domain: int, names: Collection[str]) -> Domain
             mask=mask,
             llc_ways=(mask or 0).bit_count(),
             mba_percent=capacity.to_percent(bandwidth),
+            mba_applied_percent=host.applied_percent(group, domain),
+            group=host.folders.get(group),
         )
 
     vnfs = [holding(name, group) for name, group in host.owners(domain).items() if name in names]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from nfvpermit import __version__
 from nfvpermit.allocation import Grant
 from nfvpermit.allocation.internal import Decisions, Learner
-from nfvpermit.daemon.config.host_fit import group_shortage
+from nfvpermit.daemon.config.host_fit import too_few_groups
 from nfvpermit.daemon.config.settings import Settings
 from nfvpermit.daemon.counters.accuracy import PredictionStatus, stale_warning
 from nfvpermit.daemon.counters.sampler import Values
@@ -82,6 +82,7 @@ class Reporter:
             self._judge.keep_only(results.roster.vnfs)
         status.domains = self._domain_statuses(results)
         status.warnings += dict.fromkeys(map(str, outcome.errors))
+        status.warnings += (f"{name}: {reason}" for name, reason in outcome.slowed.items())
         planned = results.allocation.demands.values() if results.allocation else ()
         demands = {demand.name: demand for here in planned for demand in here}
         for vnf in results.roster.vnfs:
@@ -153,8 +154,8 @@ def _holders(results: Results) -> dict[int, list[str]]:
 def _vnf(vnf: Vnf, results: Results, domains: list[DomainStatus]) -> VnfStatus:
     rate = results.rates.get(vnf.name, NO_RATE)
     if results.decisions is not None and results.outcome:
-        members, unmet = results.members[vnf.name], results.outcome.unmet.get(vnf.name)
-        status = planned_vnf(vnf, rate, members, results.decisions, unmet, domains)
+        members = results.members[vnf.name]
+        status = planned_vnf(vnf, rate, members, results.decisions, results.outcome, domains)
     elif results.failures:
         status = unplanned_vnf(vnf, rate, "nothing was changed; see the warnings", domains)
     else:
@@ -177,7 +178,7 @@ def _bundled_warning(roster: Roster) -> list[str]:
 def _host_warnings(snapshot: Snapshot, status: Status) -> list[str]:
     warnings = list(snapshot.capacity.notes)
     limit, most = snapshot.group_limit, snapshot.capacity.host.group_limit
-    if shortage := group_shortage(len(status.vnfs), limit, most - limit):
+    if shortage := too_few_groups([vnf.domains for vnf in status.vnfs], limit, most - limit):
         warnings.append(shortage)
     return warnings + [
         f"another tool's group, {group.name}, shares ways with our VNFs; narrow its mask to the "

@@ -7,6 +7,7 @@ from nfvpermit.allocation.internal import NOTHING, Decisions
 from nfvpermit.daemon.ingress import Rate
 from nfvpermit.daemon.roster import Vnf
 from nfvpermit.daemon.status import DomainStatus, VnfStatus
+from nfvpermit.host.cache.enforcer import Outcome
 from nfvpermit.host.members import Members
 
 
@@ -23,16 +24,17 @@ def planned_vnf(
     rate: Rate,
     members: Members,
     decisions: Decisions,
-    unmet: str | None,
+    outcome: Outcome,
     domains: Sequence[DomainStatus],
 ) -> VnfStatus:
-    """A VNF as the domain where it fares worst has it. `unmet` says why the host lags the plan."""
+    """A VNF as the domain where it fares worst has it."""
     if not members.domains:
         return unplanned_vnf(vnf, rate, members.problem or "it runs in no L3 domain", ())
     domain = min(members.domains, key=lambda d: _standing(decisions[d][vnf.name]))
     decision = decisions[domain][vnf.name]
     grant = decision.grant or NOTHING
-    if unmet:
+    unmet = outcome.unmet.get(vnf.name)
+    if unmet or outcome.errors:  # the host may lag the plan, also with a release
         grant = min(_held_in(d, vnf.name) or NOTHING for d in domains if d.id in members.domains)
     obstacle = unmet or members.problem
     spans = len(members.domains) > 1
@@ -45,6 +47,8 @@ def planned_vnf(
         f"it runs in {len(members.domains)} L3 domains; this is domain {domain}" if spans else None,
         rate.problem,
     )
+    for held in (h for d in domains if d.id == domain for h in d.vnfs if h.name == vnf.name):
+        status.group, status.mba_applied_percent = held.group, held.mba_applied_percent
     status.category = decision.category.value
     status.guaranteed = decision.guaranteed and not obstacle
     status.domains = list(members.domains)
