@@ -25,7 +25,7 @@ from nfvpermit.allocation._grant import Grant, Pool
 from nfvpermit.allocation._plan import Advice, Demand
 from nfvpermit.allocation._profiles import Profile
 from nfvpermit.allocation._reasons import evidence_in_words
-from nfvpermit.allocation._surface import ALIKE, Grid, Surface, surface_of
+from nfvpermit.allocation._surface import ALIKE, SLACK, Grid, Surface, surface_of
 
 DEFAULT_MAX_LOSS = 0.001
 DEFAULT_LOSS_BUDGET = 0.001
@@ -80,6 +80,7 @@ class Learner:
         self._ticks_over_limit = 0
         self._confirmed_at, self._patience = self.evidence.tick, _FIRST_PATIENCE
         self._spent = self._usual_gbps = self._planned_gbps = 0.0
+        self._served: dict[Grant, float] = {}  # by the evidence alone, while that stands
         self._words: dict[tuple[int, bool], str] = {}
 
     def configure(self, setting: Setting) -> None:
@@ -97,6 +98,7 @@ class Learner:
         if not 1 / _SAME_SIZE < size / self._frame_bytes < _SAME_SIZE:
             self._frame_bytes, self._is_wrong = size, True
             self._planned_gbps = 0.0
+            self._served.clear()
             self._update()
         loss = self._curable_loss(seen)
         self._charge(grant, seen.gbps, loss)
@@ -193,7 +195,9 @@ class Learner:
     def _learn_served(self, grant: Grant, gbps: float, loss: float) -> None:
         surface = self._surface
         self._surprise *= 1.0 if loss else _SURPRISE_FADES
-        if surface and gbps <= _rate_of(surface.proven, grant):
+        if grant not in self._served:
+            self._served[grant] = self.evidence.served(grant, self._frame_bytes) * SLACK
+        if surface and gbps <= min(self._served[grant], _rate_of(surface.proven, grant)):
             return
         if not loss and gbps > (limit := self.evidence.limit(grant, self._frame_bytes)):
             self._note_over_limit(grant, gbps, limit)
@@ -219,6 +223,8 @@ class Learner:
 
     def _changed(self, *, is_wrong: bool) -> None:
         self.changes += 1
+        self._served.clear()
+        self._words.clear()
         self._is_wrong |= is_wrong
 
     def _is_in_doubt(self) -> bool:

@@ -31,6 +31,11 @@ def explain(
     guaranteed = owed <= guaranteed_gbps(demand, grant, tolerance)
     if demand.advice:
         reason = _while_learning(demand, demand.advice.evidence, grant)
+        hoped = demand.profile.choices(owed)
+        if grant and hoped and demand.advice.safe and not any(map(grant.covers, hoped)):
+            reason = (
+                f"Lacks at least {_lacking(hoped, grant, pool)} for {_owed(demand, owed)}. {reason}"
+            )
     elif grant is not None and guaranteed:
         reason = _enough(demand, claim, owed, grant)
     else:
@@ -110,7 +115,7 @@ def _enough(demand: Demand, claim: Claim, owed: float, grant: Grant) -> str:
         _rate(demand, ladder.rates[served]),
         f"{_verb(demand.held, grant)} {amount(grant)}",
     )
-    if demand.losing:
+    if demand.losing and ladder.level_of(demand.held) >= claim.level:
         return f"It loses packets, although its profile says that it has enough. {holds}"
     if owed < _IDLE_GBPS:
         return f"Idle. {holds}, enough for up to {limit}"
@@ -129,11 +134,14 @@ def _shortfall(
     if not choices:
         rate, top = _owed(demand, owed), _rate(demand, demand.profile.top_gbps)
         return f"{rate[0].upper()}{rate[1:]} is above the profile's maximum of {top}"
-    gaps = (beyond(choice, grant) for choice in choices)
-    lacking = amount(min(gaps, key=lambda gap: size(gap, pool)))
+    lacking = _lacking(choices, grant, pool)
     if grant is None and not groups_left:
         return f"Lacks {lacking} for {_owed(demand, owed)}, and the host has no group left"
     return f"Lacks {lacking} for {_owed(demand, owed)}"
+
+
+def _lacking(choices: tuple[Grant, ...], grant: Grant | None, pool: Pool) -> str:
+    return amount(min((beyond(c, grant) for c in choices), key=lambda gap: size(gap, pool)))
 
 
 def _holding(demand: Demand, grant: Grant | None) -> str:
