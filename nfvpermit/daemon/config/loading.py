@@ -28,6 +28,7 @@ class Config:
     models: Mapping[str, Model]
     traces: Mapping[str, Sequence[float]]  # by VNF
     bundled: frozenset[str] = frozenset()  # the profiles that come from the bundled table
+    written_at: float | None = None  # a process that started later cannot be the one in `pid`
 
     @cached_property
     def roster(self) -> Roster:
@@ -46,7 +47,7 @@ class Config:
             terms["loss_budget"] = self.settings.loss_budget
         return Vnf(
             name=vnf.name,
-            selector=vnf.selector(self.folder),
+            selector=vnf.selector(self.folder, self.written_at),
             ingress=vnf.ingress,
             profile=self.profiles.get(vnf.profile or ""),
             profile_is_bundled=vnf.profile in self.bundled,
@@ -60,6 +61,7 @@ def load_config(path: Path, *, need_profiles: bool = True) -> Config:
     Without `need_profiles`, a VNF may name a profile that has yet to be measured.
     """
     data = read_toml(path)
+    written_at = path.stat().st_mtime if path.is_file() else None
     check_version(data, path, newest=CONFIG_VERSION, kind="config")
     salvaged, mistyped = salvage(data, Settings)
     settings = salvaged or Settings()
@@ -80,7 +82,9 @@ def load_config(path: Path, *, need_profiles: bool = True) -> Config:
     if problems or in_files:
         raise InputError(*(problem.describe(path) for problem in problems), *in_files)
     only_bundled = frozenset(profiles or ()).difference(own or ())
-    return Config(path, folder, settings, profiles or {}, models or {}, traces or {}, only_bundled)
+    return Config(
+        path, folder, settings, profiles or {}, models or {}, traces or {}, only_bundled, written_at
+    )
 
 
 def _with_section_hint(problem: Problem) -> Problem:
