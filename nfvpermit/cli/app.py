@@ -19,6 +19,7 @@ COMMANDS = {
     "init": "Look at this host and draft a config for it.",
     "run": "Run the daemon.",
     "status": "Show what each VNF holds, and why.",
+    "learnt": "Show, export or forget what the daemon has learnt of its VNFs.",
     "check": "Report every problem of a config and its host.",
     "reload": "Make a running daemon read its config again.",
     "reset": "Remove our groups and restore the host.",

@@ -35,6 +35,6 @@ def run(
       nfvpermit run --config configs/rehearsal.toml --dry-run --host xeon-11way --ticks 5
     """
     site = Site.of(root, dry_run, host)
-    loaded = load_config(config)
+    loaded = load_config(config, site=site)
     configure_logging()
     asyncio.run(Daemon(loaded, site).run(ticks))

@@ -82,7 +82,9 @@ class Daemon:
             self._notifier.reloading()
             try:
                 # A long trace takes seconds to read, during which the ticks must go on.
-                config = await asyncio.to_thread(_read_again, self._controller.config.path)
+                config = await asyncio.to_thread(
+                    _read_again, self._controller.config.path, self._site
+                )
                 async with self._between_ticks:
                     self._refuse_if_stopping()
                     return await self._take_up(config)
@@ -247,8 +249,8 @@ class Daemon:
             log.info("stopped", ticks=self._announcer.tick, restored=undone)
 
 
-def _read_again(path: Path) -> Config:
-    config = load_config(path)
+def _read_again(path: Path, site: Site) -> Config:
+    config = load_config(path, site=site)
     _load_discovery(config)
     return config
 

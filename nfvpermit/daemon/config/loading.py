@@ -9,11 +9,13 @@ from nfvpermit._common.documents import check_version, read_toml
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.schema import KeyPath, Problem, salvage
 from nfvpermit.allocation import Profile, load_profiles
+from nfvpermit.daemon.config.host_cpus import spell_out_cpu_lists
 from nfvpermit.daemon.config.settings import CONFIG_VERSION, Settings, VnfSettings
 from nfvpermit.daemon.config.validation import find_problems
 from nfvpermit.daemon.ingress import load_traces
 from nfvpermit.daemon.roster import Roster, Terms, Vnf
 from nfvpermit.host.selection import Selection
+from nfvpermit.host.site import Site
 from nfvpermit.prediction import Model, bundled_models, load_model
 
 
@@ -55,14 +57,17 @@ class Config:
         )
 
 
-def load_config(path: Path, *, need_profiles: bool = True) -> Config:
+def load_config(path: Path, *, need_profiles: bool = True, site: Site | None = None) -> Config:
     """Load a config, or raise an InputError with all of its mistakes and those of its files.
 
-    Without `need_profiles`, a VNF may name a profile that has yet to be measured.
+    Without `need_profiles`, a VNF may name a profile that has yet to be measured. In a CPU list,
+    `N` is the last CPU of `site`, or else of this machine.
     """
     data = read_toml(path)
     written_at = path.stat().st_mtime if path.is_file() else None
     check_version(data, path, newest=CONFIG_VERSION, kind="config")
+    if site:
+        spell_out_cpu_lists(data, site)
     salvaged, mistyped = salvage(data, Settings)
     settings = salvaged or Settings()
     folder = path.absolute().parent
@@ -74,9 +79,10 @@ def load_config(path: Path, *, need_profiles: bool = True) -> Config:
     traces = _load_traces(settings, folder)
     if any(problem.path in (("profiles",), ("bundled_profiles",)) for problem in mistyped):
         profiles = None
+    found = find_problems(settings, folder, profiles, models, traces is not None)
     problems = [*map(_with_section_hint, mistyped)] + [
         problem
-        for problem in find_problems(settings, folder, profiles, models, traces is not None)
+        for problem in map(mistyped.locate, found)
         if not any(_explains(earlier.path, problem.path) for earlier in mistyped)
     ]
     if problems or in_files:
@@ -99,11 +105,8 @@ def _explains(mistyped: KeyPath, other: KeyPath) -> bool:
     """True if the later error was caused by a value that was already rejected."""
     if len(other) == 2 and other[0] == "vnf":  # that it names no CPUs or processes
         return mistyped[:2] == other and mistyped[-1] in Selection.__struct_fields__
-    if mistyped[:1] == ("discover",) and other[0] in ("discover", "vnf"):
-        # A section that was dropped leaves none, or gives the later ones other numbers.
-        is_dropped = len(mistyped) < 3 or mistyped[2] == "platform"
-        if is_dropped and (other[0] == "discover" or other == ("vnf",)):
-            return True
+    if other == ("vnf",) and mistyped[:1] == ("discover",):  # that nothing is defined
+        return True
     return mistyped[: len(other)] == other
 
 
