@@ -78,7 +78,9 @@ class _Info(msgspec.Struct, rename="camel"):
     runtime_spec: _Spec | None = None
 
 
-class _Bytes(CodecBase):
+class RawCodec(CodecBase):
+    """Leaves messages as bytes."""
+
     __content_subtype__ = "proto"
 
     def encode(self, message: bytes, message_type: Any) -> bytes:
@@ -166,7 +168,7 @@ class Cri:
     async def _call(self, method: str, request: bytes) -> bytes:
         """The answer, which is empty for a container that has gone."""
         if self._channel is None:
-            self._channel = Channel(path=str(self._path), codec=_Bytes())
+            self._channel = Channel(path=str(self._path), codec=RawCodec())
         name = f"/runtime.v1.RuntimeService/{method}"
         try:
             async with asyncio.timeout(ANSWER_TIMEOUT_S):
