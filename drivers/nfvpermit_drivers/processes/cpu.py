@@ -25,6 +25,14 @@ def cpu_seconds(pid: int) -> float | None:
         return None
 
 
+def process_of(thread: int) -> int | None:
+    """The process that a thread belongs to."""
+    with suppress(FileNotFoundError, ProcessLookupError):
+        status = Path(f"/proc/{thread}/status").read_text(errors="replace")
+        return int(status.partition("\nTgid:")[2].split()[0])
+    return None
+
+
 def affinities(pid: int) -> dict[int, set[int]]:
     """The CPUs that each thread of a process may run on."""
     allowed = {}

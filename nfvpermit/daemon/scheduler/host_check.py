@@ -10,6 +10,7 @@ from nfvpermit._common.errors import quoted
 from nfvpermit.daemon.scheduler.meter import read_sockets
 from nfvpermit.daemon.scheduler.settings import SchedulerSettings
 from nfvpermit.host.cpu.cgroup_choice import choose_group, rivalry_problem
+from nfvpermit.host.cpu.processes import element_processes
 from nfvpermit_drivers.cpu_lists import format_cpu_list
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.network.socket_queues import SocketTables
@@ -61,7 +62,7 @@ def _element_problems(settings: SchedulerSettings, folder: Path, root: Path) -> 
     for element in settings.element:
         selector = element.selector(folder)
         try:
-            if not (pids := ThreadFinder(selector, root).processes()):
+            if not (pids := element_processes(ThreadFinder(selector, root))):
                 key = element.chosen_keys()[0]
                 chosen = f"{key} = {quoted(getattr(element, key))}"
                 raise DriverError(f"{chosen} finds no process; start it, or mend that key")

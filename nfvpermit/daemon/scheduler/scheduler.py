@@ -18,6 +18,7 @@ from nfvpermit.daemon.scheduler.settings import ElementSettings, SchedulerSettin
 from nfvpermit.daemon.status import ElementStatus
 from nfvpermit.host.cpu.cgroup_choice import rivalry_problem
 from nfvpermit.host.cpu.enforcer import CpuEnforcer
+from nfvpermit.host.cpu.processes import element_processes
 from nfvpermit.host.cpu.state import FILE_NAME
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.network.socket_queues import SocketTables
@@ -121,11 +122,14 @@ class ElementScheduler:
                 log.warning(element.problem, element=name)
 
     def _sample(self, element: Element, now: float, sockets: SocketTables) -> None:
-        pids = element.finder.processes()
-        if element.running and not pids:
+        try:
+            pids, element.problem = element_processes(element.finder), ""
+        except DriverError as error:
+            pids, element.problem = frozenset(), str(error)
+        if element.running and not pids and not element.problem:
             self._errors += 1
             log.warning("element is no longer running", element=element.name)
-        element.running, element.problem = bool(pids), ""
+        element.running = bool(pids)
         if pids:
             try:
                 self._enforcer.hold(element.name, element.selector, pids, element.settings.core)
