@@ -25,6 +25,8 @@ from nfvpermit._common.keys import KeyPair, read_key_pair, read_public_key
 from nfvpermit._common.text import StrPath
 
 _SPELL_S = 0.05
+_HEARTBEAT_MS = 5000
+_HEARTBEAT_TIMEOUT_MS = 15_000
 _BATCH_OVERHEAD_BYTES = 64
 _HANDSHAKE_EVENTS = (
     zmq.Event.HANDSHAKE_SUCCEEDED
@@ -210,6 +212,8 @@ class Link:
             self._socket.set(zmq.CURVE_SERVERKEY, self._keys.server.encode())
             self._socket.set(zmq.CURVE_PUBLICKEY, self._keys.ours.public.encode())
             self._socket.set(zmq.CURVE_SECRETKEY, self._keys.ours.secret.encode())
+            if kind == zmq.SUB:
+                self._send_heartbeats()
         reports = f"inproc://nfvpermit-{os.urandom(8).hex()}"
         self._socket.monitor(reports, _HANDSHAKE_EVENTS)
         self._monitor.set(zmq.RCVHWM, 0)  # a full queue would stop libzmq's only thread
@@ -219,6 +223,13 @@ class Link:
         except zmq.ZMQError as error:
             self.close()
             raise InputError(f"{self.address}: {error.strerror}; check the endpoint") from None
+
+    def _send_heartbeats(self) -> None:
+        """A subscriber only listens, so without these it would not notice a host that resets."""
+        self._socket.set(zmq.HEARTBEAT_IVL, _HEARTBEAT_MS)
+        self._socket.set(zmq.HEARTBEAT_TIMEOUT, _HEARTBEAT_TIMEOUT_MS)
+        # libzmq 4.3 aborts the process if a heartbeat falls due while the queue is full.
+        self._socket.set(zmq.RCVHWM, 0)
 
     def _send(self, request: bytes) -> bool:
         """False if libzmq has given the connection up, as it does once a key is refused."""

@@ -13,10 +13,11 @@ import zmq
 
 from nfvpermit import HostError, InputError
 from nfvpermit import client as client_module
-from nfvpermit._common import endpoints
+from nfvpermit._common import endpoints, link
 from nfvpermit.cli._connect import connect
 from nfvpermit.client import ApiError, ApiTimeout, AsyncClient, Client
 from tests.support.api import PATIENCE_S, Report, serving
+from tests.support.relay import relay_to
 from tests.support.waiting import wait_for
 
 
@@ -277,6 +278,24 @@ def test_a_daemon_without_remote_events_says_so(folder, keys, remote_section):
         pytest.raises(HostError, match="set remote_events"),
     ):
         client.events()
+
+
+def test_a_remote_stream_connects_again_when_its_daemon_falls_silent(remote, keys, monkeypatch):
+    monkeypatch.setattr(link, "_HEARTBEAT_MS", 50)
+    monkeypatch.setattr(link, "_HEARTBEAT_TIMEOUT_MS", 500)
+    real = endpoints.parse_endpoint(remote.address("remote_events"))
+    with (
+        relay_to(real.port) as relay,
+        Client(remote.address("remote_endpoint"), **key_files(keys, "reader")) as client,
+    ):
+        info = {**client.info(), "events": f"tcp://127.0.0.1:{relay.port}"}
+        monkeypatch.setattr(client, "info", lambda: info)
+        events = client.events(timeout=PATIENCE_S)
+        relay.forget_connections()
+        with ThreadPoolExecutor(1) as pool:
+            event = pool.submit(next, events)
+            wait_for(lambda: remote.publish("repair", 7) or event.done(), "an event")
+        assert event.result()["tick"] == 7
 
 
 def test_a_stream_outlives_a_restart_and_ends_with_its_client(folder):
