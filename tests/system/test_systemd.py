@@ -59,7 +59,8 @@ def test_the_units_verify_cleanly(tmp_path):
         (tmp_path / unit).write_text(text.replace("/usr/local/bin/nfvpermit", "/bin/true"))
     units = sorted(tmp_path.iterdir())
     (tmp_path / f"{UNIT}.d").mkdir()
-    shutil.copy(REPO / "systemd/chain-elements.conf", tmp_path / f"{UNIT}.d")
+    for drop_in in (REPO / "systemd").glob("*.conf"):
+        shutil.copy(drop_in, tmp_path / f"{UNIT}.d")
     assert analyze("verify", "--recursive-errors=no", *units) == (0, "")
 
 

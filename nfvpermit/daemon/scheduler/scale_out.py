@@ -2,6 +2,7 @@
 
 import os
 import signal
+import stat
 import subprocess
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -17,6 +18,11 @@ _GRACE_S = 2.0
 _STANDARD_ERROR = 2
 # With these a command could speak to systemd in the daemon's name.
 _OUR_VARIABLES = ("NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC")
+_LEFT_BEHIND = (
+    "the scale-out command left processes in nfvpermit's own service, which systemd ends with the "
+    "daemon; start a replica with systemd-run or systemctl instead"
+)
+_SANDBOX_HINT = "to let it reach systemd and write the config, add the drop-in scale-out.conf"
 
 log = structlog.get_logger()
 
@@ -72,13 +78,16 @@ class ScaleOutCommands:
                     _signal_group(process, signal.SIGKILL)
                 continue
             del self._runs[element]
+            if _under_systemd() and status >= 0 and _group_lives(process):
+                log.warning(_LEFT_BEHIND, element=element)
             if status == 0:
                 log.info("scale-out command finished", element=element)
                 continue
             failures += 1
             timed_out = status == -signal.SIGKILL and now >= deadline
             what = "ran past scale_out_timeout and was killed" if timed_out else "failed"
-            log.warning(f"scale-out command {what}", element=element, status=status)
+            hint = {"hint": _SANDBOX_HINT} if _is_cut_off_from_systemd() else {}
+            log.warning(f"scale-out command {what}", element=element, status=status, **hint)
         return failures
 
     def close(self) -> None:
@@ -93,6 +102,26 @@ class ScaleOutCommands:
                 process.wait(_GRACE_S)
             log.warning("scale-out command stopped with the daemon", element=element)
         self._runs.clear()
+
+
+def _under_systemd() -> bool:
+    return "INVOCATION_ID" in os.environ and os.getppid() == 1
+
+
+def _is_cut_off_from_systemd() -> bool:
+    """The unit's InaccessiblePaths puts a file without permissions over systemd's socket."""
+    try:
+        return stat.S_IMODE(Path("/run/systemd/private").stat().st_mode) == 0
+    except OSError:
+        return False
+
+
+def _group_lives(process: subprocess.Popen[bytes]) -> bool:
+    try:
+        os.killpg(process.pid, 0)
+    except OSError as error:
+        return isinstance(error, PermissionError)
+    return True
 
 
 def _signal_group(process: subprocess.Popen[bytes], number: int) -> None:
