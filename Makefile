@@ -2,11 +2,12 @@ PYTHON ?= python3
 PREFIX ?= /usr/local
 UNITDIR ?= $(PREFIX)/lib/systemd/system
 # The extras that `make install` brings; the daemon itself needs none.
-EXTRAS ?= mock,plan,pqos
+EXTRAS ?= mock,plan
 # One benchmark's name, or several; by default all.
 BENCH ?= $(basename $(notdir $(shell grep -l '^def main' benchmarks/*.py)))
 
 BIN := .venv/bin
+LOWEST := .rig/lowest
 PIP := -m pip --disable-pip-version-check
 HOME_DIR := $(PREFIX)/lib/nfvpermit
 DOC_DIR := $(PREFIX)/share/doc/nfvpermit
@@ -14,7 +15,7 @@ CONFIG := /etc/nfvpermit/nfvpermit.toml
 UNITS := nfvpermit.service sys-fs-resctrl.mount
 STAGE := $(if $(DESTDIR),$(shell realpath -m '$(DESTDIR)'))
 
-.PHONY: help venv demo test test-kernel test-platforms lint bench install install-config uninstall
+.PHONY: help venv demo test test-kernel test-platforms test-lowest lint bench install install-config uninstall
 
 help:
 	@echo 'make demo       watch the daemon at work on a mock host'
@@ -22,6 +23,7 @@ help:
 	@echo 'make test       run the tests; those that need root skip without it'
 	@echo 'make test-kernel     test on Linux resctrl, under QEMU'
 	@echo 'make test-platforms  test on real container and VM platforms; needs root'
+	@echo 'make test-lowest     test with the oldest libraries that pyproject.toml allows'
 	@echo 'make lint       check style, types and imports'
 	@echo 'make bench      run the benchmarks, or one with BENCH=name'
 	@echo 'make install    install the command and the systemd units (PREFIX, DESTDIR, EXTRAS)'
@@ -36,7 +38,7 @@ venv: .venv/.complete
 	$(check_python)
 	@echo 'Building .venv; the first time takes a minute or two.'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/python $(PIP) install --quiet --constraint constraints.txt --editable '.[dev,mock,plan,pqos]'
+	$(BIN)/python $(PIP) install --quiet --constraint constraints.txt --editable '.[dev,mock,plan]'
 	@touch $@
 
 demo: venv
@@ -51,6 +53,18 @@ test-kernel: venv
 test-platforms: venv
 	$(BIN)/pytest tests/platforms
 
+# The tests of the system and of the installation depend on no library's version.
+test-lowest: $(LOWEST)/.complete
+	$(LOWEST)/bin/pytest -n auto --maxprocesses 4 --ignore tests/system
+
+$(LOWEST)/.complete: pyproject.toml constraints.txt .ci/lowest_versions.py
+	$(check_python)
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) .ci/lowest_versions.py >$(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python $(PIP) install --quiet --constraint $(LOWEST)/constraints.txt \
+		--editable '.[test,mock,plan]'
+	@touch $@
+
 lint: venv
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
@@ -63,7 +77,7 @@ bench: venv
 	done; test -z "$$failed" || { echo "failed:$$failed" >&2; exit 1; }
 
 # A private environment keeps our libraries apart from the system's Python packages.
-install: install-config
+install:
 	$(check_python)
 	umask 022 && $(PYTHON) -m venv '$(STAGE)$(HOME_DIR)'
 	umask 022 && '$(STAGE)$(HOME_DIR)/bin/python' $(PIP) install --quiet --no-compile \
@@ -76,13 +90,15 @@ ifneq ($(STAGE),)
 endif
 	umask 022 && mkdir -p '$(STAGE)$(PREFIX)/bin'
 	ln -sf ../lib/nfvpermit/bin/nfvpermit '$(STAGE)$(PREFIX)/bin/nfvpermit'
-	install -D -m 644 -t '$(STAGE)$(DOC_DIR)' docs/*.md systemd/chain-elements.conf
+	install -D -m 644 -t '$(STAGE)$(DOC_DIR)' docs/*.md systemd/*.conf
 	install -D -m 644 -t '$(STAGE)$(UNITDIR)' $(addprefix systemd/,$(UNITS))
 	cd '$(STAGE)$(UNITDIR)' && sed -i 's|/usr/local/|$(PREFIX)/|g' $(UNITS)
-	@echo 'Installed. Edit $(CONFIG), then run:'
+	@echo 'Installed. Next, as root:'
+	@echo '  nfvpermit init    # drafts $(CONFIG), unless you have one'
 	@echo '  nfvpermit check --config $(CONFIG)'
 	@echo '  systemctl daemon-reload && systemctl enable --now nfvpermit'
 
+# The commented example, for those who would rather not start from `nfvpermit init`.
 install-config:
 	test -e '$(STAGE)$(CONFIG)' || test -L '$(STAGE)$(CONFIG)' || \
 		install -D -m 644 configs/nfvpermit.toml '$(STAGE)$(CONFIG)'

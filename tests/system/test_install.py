@@ -24,7 +24,7 @@ def test_a_staged_install_works_once_moved_and_uninstall_leaves_only_the_config(
     settings = (f"DESTDIR={stage}", f"PREFIX={prefix}", "EXTRAS=")
     make("install", *settings)
 
-    assert config.read_text() == (REPO / "configs/nfvpermit.toml").read_text()
+    assert not config.exists()  # it would be in the way of `nfvpermit init`
     regular = [path for path in files_in(stage) if not path.is_symlink()]
     assert [path for path in regular if bytes(stage) in path.read_bytes()] == []
     assert [path for path in regular if path.stat().st_mode & 0o006 != 0o004] == []
@@ -37,6 +37,8 @@ def test_a_staged_install_works_once_moved_and_uninstall_leaves_only_the_config(
     assert (tmp_path / "copied/systemd/nfvpermit.service").exists()
     prefix.rename(staged)
 
+    make("install-config", *settings)
+    assert config.read_text() == (REPO / "configs/nfvpermit.toml").read_text()
     config.write_text("# edited\n")
     make("install-config", *settings)
     make("uninstall", *settings)
