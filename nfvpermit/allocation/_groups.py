@@ -88,14 +88,14 @@ def without_group(vnfs: Mapping[str, Domains], limit: int) -> list[str]:
 
 
 def assign_groups(
-    vnfs: Mapping[str, Domains], present: Mapping[str, str], limit: int
+    vnfs: Mapping[str, Domains], present: Mapping[str, str], limit: int, *, renames: bool = True
 ) -> dict[str, str]:
     """The group of each VNF that can have one. No two VNFs of a group have a domain in common.
 
-    While there is a group for each, it has the VNF's name. Otherwise VNFs stay in their `present`
-    groups where they can, the earlier in `present` first, and the rest fill the gaps.
+    While there is a group for each, it has the VNF's name. Otherwise, or without `renames`, VNFs
+    stay in their `present` groups where they can, the earlier first, and the rest fill the gaps.
     """
-    if len(vnfs) <= limit:
+    if renames and len(vnfs) <= limit:
         return {name: name for name in vnfs}
     if not groups_suffice(list(vnfs.values()), limit):
         left_out = set(without_group(vnfs, limit))

@@ -42,14 +42,19 @@ def recognised(snapshot: Snapshot, members: Mapping[str, Members]) -> dict[str, 
     """
     placements = {vnf: at for vnf, at in snapshot.placements.items() if vnf in members}
     matches = [
-        (group == vnf, count, vnf, group)
+        (vnf, group, count)
         for vnf, mine in members.items()
         if vnf not in placements
         for group, held in snapshot.tasks.items()
         if (count := len(mine.cpus & held.cpus) + len(mine.threads & held.threads))
     ]
-    for _, _, vnf, group in sorted(matches, key=lambda match: (match[1], match[0]), reverse=True):
-        found = Placement(group, frozenset(members[vnf].domains))
+    # Of two VNFs that now meet in a domain, the one in fewer domains has more likely stayed put.
+    matches.sort(key=lambda m: (len(members[m[0]].domains), -m[2], m[0] != m[1]))
+    for vnf, group, _ in matches:
+        domains, cpus = members[vnf].domains, members[vnf].cpus & snapshot.tasks[group].cpus
+        if cpus:  # they tell where it ran, even if the config has changed since
+            domains = tuple(d for d in domains if cpus & snapshot.capacity.host.domains[d])
+        found = Placement(group, frozenset(domains))
         if vnf not in placements and is_free(placements, vnf, found):
             placements[vnf] = found
     unused = snapshot.tasks.keys() - {at.group for at in placements.values()}

@@ -1,7 +1,8 @@
 """The writes that take the host from what it holds to one plan. See `enforcer` for the theory."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import chain
 
 from nfvpermit._common.errors import HostError
 from nfvpermit.allocation import Grant
@@ -39,7 +40,8 @@ class Transition:
         self._grants = grants
         self._tasks = tasks
         self._known_threads = known_threads.union(*(mine.threads for mine in tasks.values()))
-        self._wanted = self._assign()
+        self._untrimmed: set[str] = set()  # groups that we failed to take something out of
+        self._wanted = self._assign(self._tasks.keys())
 
     def run(self) -> None:
         """Write what differs."""
@@ -64,17 +66,17 @@ class Transition:
     def _host(self) -> Snapshot:
         return self._mirror.snapshot
 
-    def _assign(self) -> dict[str, Placement]:
+    def _assign(self, candidates: Collection[str], *, renames: bool = True) -> dict[str, Placement]:
         granted = {vnf for here in self._grants.values() for vnf in here if here[vnf]}
         runs_in = {
             vnf: domains
             for vnf, domains in domains_by_vnf(self._grants).items()
-            if vnf in granted and vnf in self._tasks
+            if vnf in granted and vnf in candidates
         }
         now = self._host.placements
         unmoved_first = sorted(now, key=lambda vnf: now[vnf].domains != runs_in.get(vnf))
         present = {vnf: now[vnf].group for vnf in unmoved_first}
-        groups = assign_groups(runs_in, present, self._host.group_limit)
+        groups = assign_groups(runs_in, present, self._host.group_limit, renames=renames)
         return {v: Placement(groups[v], domains) for v, domains in runs_in.items() if v in groups}
 
     def _borrow(self) -> None:
@@ -102,48 +104,62 @@ class Transition:
                 staying[vnf] = wanted
         self._mirror.place(staying)
         for group in self._host.groups:
-            with self._attempt():
-                self._trim(group)
+            self._trim(group)
 
     def _trim(self, group: str) -> None:
         placements = (*self._wanted.values(), *self._host.placements.values())
-        if not any(at.group == group for at in placements):
-            self._mirror.remove(group)
-            return
         present, own = self._host.tasks[group], self._tasks_of(group)
         strays = (present.threads - own.threads) & self._known_threads
-        self._mirror.set_tasks(group, Tasks(present.cpus & own.cpus, present.threads - strays))
+        self._untrimmed.add(group)
+        with self._attempt():
+            if any(at.group == group for at in placements):
+                kept = Tasks(present.cpus & own.cpus, present.threads - strays)
+                self._mirror.set_tasks(group, kept)
+            else:
+                self._mirror.remove(group)
+            self._untrimmed.remove(group)
 
     def _regroup(self) -> None:
         """Move the VNFs that change groups, each as soon as its new group has room.
 
-        If they all wait for each other, one steps into any group with room, or else into none.
+        If they all wait for each other, one steps aside into any group with room. Failing that,
+        moves that would only change a name are dropped, and then one VNF waits in best effort.
         """
-        stepped_aside: set[str] = set()
+        has_moved: set[str] = set()
+        renames = True
         while moving := [v for v, at in self._host.placements.items() if at != self._wanted[v]]:
-            direct = ((vnf, self._wanted[vnf].group) for vnf in moving)
-            aside = ((v, g) for v in moving if v not in stepped_aside for g in self._host.groups)
-            vnf, group = next(filter(self._has_room, direct), None) or next(
-                filter(self._has_room, aside), (moving[0], None)
-            )
-            stepped_aside.add(vnf)
-            old = self._host.placements[vnf]
-            if group is not None:
-                with self._attempt():
-                    self._hand_over(vnf, old, group)
-            if self._host.placements[vnf] == old:
-                self._mirror.place({v: at for v, at in self._host.placements.items() if v != vnf})
+            direct = [(vnf, self._wanted[vnf].group) for vnf in moving]
+            aside = ((vnf, g) for vnf in moving if vnf not in has_moved for g in self._host.groups)
+            if move := next(filter(self._has_room, chain(direct, aside)), None):
+                has_moved.add(move[0])
+                self._move(*move)
+            elif renames:
+                renames = False
+                self._wanted = self._assign(self._wanted.keys(), renames=False)
+            else:
+                self._move(moving[0], None)
+
+    def _move(self, vnf: str, group: str | None) -> None:
+        """Take a VNF to another group, or else out of its own, and park what it leaves."""
+        old = self._host.placements[vnf]
+        if group is not None:
             with self._attempt():
-                self._trim(old.group)
-                for domain in old.domains if old.group in self._host.values else ():
-                    self._set(old.group, {domain: self._parked(domain)})
+                self._hand_over(vnf, old, group)
+        if self._host.placements[vnf] == old:
+            self._mirror.place({v: at for v, at in self._host.placements.items() if v != vnf})
+        self._trim(old.group)
+        if old.group in self._host.values:
+            with self._attempt():
+                self._set(old.group, {domain: self._parked(domain) for domain in old.domains})
 
     def _has_room(self, move: tuple[str, str]) -> bool:
         (vnf, group), host = move, self._host
         if group not in host.values:
             return len(host.groups) < host.group_limit
         now = host.placements[vnf]
-        return group != now.group and is_free(host.placements, vnf, now._replace(group=group))
+        if group == now.group or group in self._untrimmed:
+            return False
+        return is_free(host.placements, vnf, now._replace(group=group))
 
     def _hand_over(self, vnf: str, old: Placement, group: str) -> None:
         """The new group gets the VNF's present values first, so the VNF never lacks them."""
@@ -210,7 +226,8 @@ class Transition:
     def _admit(self, ready: set[int]) -> None:
         """Put the VNFs' CPUs and threads in their groups; a newcomer's once it has its ways."""
         for vnf, at in self._wanted.items():
-            if vnf in self._host.placements or at.domains <= ready:
+            is_ready = at.domains <= ready and at.group not in self._untrimmed
+            if is_ready or vnf in self._host.placements:
                 with self._attempt():
                     present = self._host.tasks[at.group]
                     self._mirror.set_tasks(at.group, joined([present, self._tasks[vnf]]))
