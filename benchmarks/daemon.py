@@ -15,7 +15,7 @@ from benchmarks.report import figure, heading
 from nfvpermit._common.csv_file import write_csv
 from nfvpermit.host.host_files import save_host
 from nfvpermit_drivers.mock import synthetic_host
-from tests.support.daemon import running_daemon
+from tests.support.daemon import STEADY, running_daemon
 from tests.support.fuse import fuse_mock
 from tests.support.network import Network
 from tests.support.waiting import wait_for
@@ -24,6 +24,13 @@ MIB = 2**20
 # Rates that a Python sender can offer to every VNF at once.
 TABLE = [("nf", 0.01, 1, 10), ("nf", 0.02, 2, 10), ("nf", 0.04, 3, 20)]
 SOAK_TICKS = 100_000
+THREADED = """
+import sys, threading
+for _ in range(int(sys.argv[1]) - 1):
+    threading.Thread(target=threading.Event().wait).start()
+print(flush=True)
+threading.Event().wait()
+"""
 
 
 def cpu_seconds(pid):
@@ -36,9 +43,29 @@ def resident_mib(daemon):
     return psutil.Process(daemon.process.pid).memory_info().rss / MIB
 
 
+def selection(stack, root, kind, name, cpu, threads):
+    """The config key that chooses a VNF, and for most kinds a real process to be it."""
+    if kind == "cpus":
+        return f"cpus = {cpu}"
+    command = [sys.executable, "-IS", "-c", THREADED, str(threads)]
+    process = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
+    stack.callback(process.kill)
+    process.stdout.readline()
+    if kind == "pid":
+        return f"pid = {process.pid}"
+    if kind == "pidfile":
+        (root / name).write_text(f"{process.pid}\n")
+        return f'pidfile = "{root / name}"'
+    (cgroup := root / f"sys/fs/cgroup/system.slice/{name}.service").mkdir(parents=True)
+    (cgroup / "cgroup.procs").write_text(f"{process.pid}\n")
+    tasks = Path(f"/proc/{process.pid}/task").iterdir()
+    (cgroup / "cgroup.threads").write_text("".join(f"{task.name}\n" for task in tasks))
+    return f'unit = "{name}"' if kind == "unit" else f'cgroup = "system.slice/{name}.service"'
+
+
 @contextmanager
-def veth_daemon(vnfs, domains, interval, policy="nfvpermit"):
-    """VNFs spread over the domains, seven of them with traffic."""
+def veth_daemon(vnfs, interval, *, domains=1, kind="cpus", threads=4, learn=False):
+    """VNFs spread over the domains of a host with 16 CLOSIDs, up to seven of them with traffic."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory()))
         network = stack.enter_context(Network())
@@ -46,51 +73,40 @@ def veth_daemon(vnfs, domains, interval, policy="nfvpermit"):
         network.add_pair(*names)
         for name in names[:7]:
             stack.enter_context(network.traffic(name, gbps=0.003))
-        host = synthetic_host(domains=max(domains, 2), closids=vnfs + 1, io_mask=0x600)
+        cpus = max(os.cpu_count(), 8)
+        host = synthetic_host(
+            domains=max(domains, 2), closids=16, io_mask=0x600, cpus_per_domain=cpus
+        )
         save_host(host, folder / "host.json")
         root = stack.enter_context(fuse_mock(folder / "root", folder / "host.json"))
         write_csv(folder / "t.csv", ["profile", "rate_gbps", "llc_ways", "mba_percent"], TABLE)
-        config = f'interval = {interval}\npolicy = "{policy}"\nprofiles = "t.csv"\n' + "".join(
-            f'[[vnf]]\nname = "{name}"\nprofile = "nf"\ncpus = {n % domains * 8 + n // domains}\n'
-            f'ingress = {{ interface = "{name}", netns = "{network.name}" }}\n'
-            for n, name in enumerate(names)
+        config = (
+            f'{STEADY}interval = {interval}\nprofiles = "t.csv"\nlearn = {str(learn).lower()}\n'
         )
+        for n, name in enumerate(names):
+            chosen = selection(stack, root, kind, name, n % domains * cpus + n // domains, threads)
+            ingress = f'ingress = {{ interface = "{name}", netns = "{network.name}" }}'
+            config += f'[[vnf]]\nname = "{name}"\nprofile = "nf"\n{chosen}\n{ingress}\n'
         yield stack.enter_context(running_daemon(folder, config, "--root", root))
 
 
-def watch(daemon, seconds):
-    """Leave it alone for a while: its statuses before and after, CPU seconds and wall seconds."""
-    first = daemon.after_ticks(3)
-    cpu, began = cpu_seconds(daemon.process.pid), time.monotonic()
-    time.sleep(seconds)
-    cpu, wall = cpu_seconds(daemon.process.pid) - cpu, time.monotonic() - began
-    return first, daemon.status(), cpu, wall
-
-
-def cost(daemon, seconds, *, has_targets):
-    first, last, cpu, wall = watch(daemon, seconds)
-    targets = (3, 0.5, 60, 0) if has_targets else (None,) * 4
-    figure("CPU a tick", 1e3 * cpu / (last["tick"] - first["tick"]), "ms", at_most=targets[0])
-    figure("share of a core", 100 * cpu / wall, "%", at_most=targets[1])
-    figure("resident memory", resident_mib(daemon), "MiB", at_most=targets[2])
-    writes = last["totals"]["writes"] - first["totals"]["writes"]
-    figure("writes while the traffic was steady", writes, at_most=targets[3])
-    figure("VNFs guaranteed", sum(vnf["guaranteed"] for vnf in last["vnfs"]))
-
-
-def short_interval():
-    heading("7 VNFs on veth, every 50 ms")
-    with veth_daemon(7, 1, 0.05) as daemon:
-        first, last, cpu, wall = watch(daemon, 10)
-    ticks = last["tick"] - first["tick"]
-    figure("mean interval", 1e3 * wall / ticks, "ms", at_most=50.5)
-    figure(
-        "ticks that overran",
-        last["totals"]["late_ticks"] - first["totals"]["late_ticks"],
-        at_most=0,
-    )
-    figure("latest start of a tick", 1e3 * last["max_late_s"], "ms")
-    figure("CPU a tick", 1e3 * cpu / ticks, "ms", at_most=3)
+def quiet_tick(title, seconds, vnfs, interval, *, at_most=None, **shape):
+    """Leave a daemon alone for a while; print and return its CPU time a tick, in ms."""
+    with veth_daemon(vnfs, interval, **shape) as daemon:
+        first = daemon.after_ticks(3 if interval >= 1 else 200)
+        time.sleep(interval / 2)  # so that answering us is not counted
+        cpu, began = cpu_seconds(daemon.process.pid), time.monotonic()
+        time.sleep(seconds)
+        cpu, wall = cpu_seconds(daemon.process.pid) - cpu, time.monotonic() - began
+        last = daemon.status()
+        milliseconds = 1e3 * cpu / round(wall / interval)
+        figure(title, milliseconds, "ms", at_most=at_most)
+        totals = {
+            key: last["totals"][key] - first["totals"][key] for key in ("writes", "late_ticks")
+        }
+        isolated = sum(vnf["llc_ways"] > 0 for vnf in last["vnfs"])
+        print(f"  {isolated} isolated, {totals}, {resident_mib(daemon):.0f} MiB", flush=True)
+    return milliseconds
 
 
 def soak():
@@ -136,13 +152,19 @@ def on_veth():
     if os.geteuid() != 0:
         print("skipped: the figures on veth need root")
         return
-    heading("7 VNFs on veth, every second")
-    with veth_daemon(7, 1, 1.0) as daemon:
-        cost(daemon, 20, has_targets=True)
-    short_interval()
-    heading("70 VNFs on veth over 16 domains, every second (a host with 71 CLOSIDs)")
-    with veth_daemon(70, 16, 1.0) as daemon:
-        cost(daemon, 10, has_targets=False)
+    for interval, seconds, target in [(1.0, 12, 1), (0.01, 4, 0.7)]:
+        heading(f"CPU a quiet tick: 7 VNFs on veth, every {interval:g} s")
+        costs = [
+            quiet_tick(f"chosen by {kind}", seconds, 7, interval, kind=kind, at_most=target)
+            for kind in ("cpus", "pid", "pidfile", "cgroup", "unit")
+        ]
+        learning = quiet_tick("chosen by cpus, all learning", seconds, 7, interval, learn=True)
+        figure("learning adds, for each VNF", (learning - costs[0]) / 7, "ms", at_most=0.1)
+    heading("CPU a quiet tick, every second")
+    quiet_tick("70 VNFs on 16 L3 domains, with 15 groups", 10, 70, 1.0, domains=16, at_most=5)
+    quiet_tick(
+        "one VNF of 500 threads, chosen by pid", 10, 1, 1.0, kind="pid", threads=500, at_most=3
+    )
 
 
 def main():

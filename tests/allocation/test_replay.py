@@ -26,6 +26,7 @@ def trace(tmp_path):
 
 def test_a_trace_worked_by_hand(cli, trace):
     pool = ("--ways", 8, "--bandwidth", 80, "--policy", "nfvpermit", "--json")
+    pool += ("--release-after", 0, "--headroom", 0)
     result = cli("replay", trace, "--vnf", "a=router", "--vnf", "b=router", *pool).json
     score = result["policies"]["nfvpermit"]
     low, nine, ten = [2, 10], [4, 30], [5, 40]
@@ -120,7 +121,7 @@ def test_every_mistake_is_reported_at_once(cli):
     assert (outcome.status, outcome.out) == (2, "")
     for remedy in ("'firewall'?", "COLUMN=PROFILE", "'priority'?", "a number", "'exact'?", "p95"):
         assert remedy in outcome.err
-    assert "no column 'fx'" in outcome.err
+    assert "column fx is missing" in outcome.err
 
 
 def test_a_policy_that_cannot_finish_is_an_error_only_if_asked_for(cli, trace):
