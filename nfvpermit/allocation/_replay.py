@@ -56,7 +56,8 @@ def replay(
     A row's grants are decided from the row before (row 0 from itself), as a daemon's are, or
     with `foresight` from the row itself. The rates replace each demand's own `rate_gbps`, and
     NaN is an unknown rate. `timer` gives seconds, and `progress` is told how many rows are done.
-    With one of `simulated` for each VNF, packets are lost as those say, and the allocator sees it.
+    With one of `simulated` for each VNF, packets are lost as those say, and the allocator sees it;
+    that argument is not part of the public API.
     """
     if not vnfs or len(rates) != len(vnfs) or len(set(map(len, rates))) != 1 or not len(rates[0]):
         raise InputError("a replay needs one series of rates for each VNF, all of the same length")

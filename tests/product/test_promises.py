@@ -29,7 +29,12 @@ PUBLIC_MODULES = [
     "nfvpermit.prediction",
     "nfvpermit.simulation",
 ]
-DOCUMENTED_AS_PRIVATE = ("nfvpermit.allocation.Profile.ladder", "nfvpermit.prediction.Model(")
+DOCUMENTED_AS_PRIVATE = (
+    "nfvpermit.allocation.Demand(advice)",
+    "nfvpermit.allocation.replay(simulated)",
+    "nfvpermit.allocation.Profile.ladder",
+    "nfvpermit.prediction.Model(",
+)
 
 
 def parameters(name, function):
