@@ -21,10 +21,13 @@ class Unit(NamedTuple):
         """Whether a number converts from one to the other."""
         return self[1:3] == other[1:3]
 
+    def each_second(self) -> "Unit":
+        """The rate of this amount."""
+        return self if self.per_second else self._replace(per_second=True, name=f"{self.name}/s")
+
 
 GBPS = Unit(1e9, False, True, "Gbps")
 MPPS = Unit(1e6, True, True, "Mpps")
-KPPS = Unit(1e3, True, True, "kpps")
 
 _POWERS = {"k": 1, "m": 2, "g": 3, "t": 4, "kilo": 1, "mega": 2, "giga": 3, "tera": 4}
 _PREFIX = r"(?:(?P<prefix>kilo|mega|giga|tera|[kmgt])(?P<binary>i)?)?"
@@ -33,11 +36,14 @@ _UNIT = re.compile(
     rf"{_PREFIX}(?P<base>bits?|bytes?|octets?|packets?|pkts?|pck|[bp])(?P<rate>ps|{_PER_SECOND})?",
     re.IGNORECASE,
 )
-_IN_HEADING = re.compile(rf"(?<![A-Za-z\d])(?:rx|tx)?({_UNIT.pattern})(?![A-Za-z])", re.IGNORECASE)
-_WORD_START = re.compile(r"(?<=[a-z\d]{2})(?=[A-Z])|(?<=In)(?=[A-Z])")
+_DIRECTION = r"(?:rx|tx|(?:if(?:hc)?)?(?:in|out))?"
+_IN_HEADING = re.compile(
+    rf"(?<![A-Za-z\d]){_DIRECTION}({_UNIT.pattern})(?![A-Za-z])", re.IGNORECASE
+)
+_WORD_START = re.compile(r"(?<=[a-z][a-z\d])(?=[A-Z])(?!(?<=k)B(?:/|ps))")  # in camelCase
 _AFTER_NUMBER = re.compile(r"(?:^|[\s(\[-])[\d.]+\s?$")  # a link's speed: "uplink 10 Gbps"
 _SYSSTAT = re.compile(r"[rt]x(kB|pck)/s", re.IGNORECASE)
-_PROMQL_RATE = re.compile(r"\bi?rate\s*\(")
+_PROMQL_RATE = re.compile(r"\bi?rate\s*\(.*\[.+\]")
 _PROMQL_DETAIL = re.compile(r"\{[^{}]*\}|\[[^\[\]]*\]")
 _MAX_HEADING_LENGTH = 1000
 
@@ -69,7 +75,7 @@ def unit_in_heading(heading: str) -> Unit | None:
     if rates := [unit for unit in found if unit.per_second]:
         return rates[-1]
     if found and re.search(rf"{_PER_SECOND}\W*$", text, re.IGNORECASE):  # "Bytes Received/sec"
-        return _each_second(found[-1])
+        return found[-1].each_second()
     return found[-1] if found else None
 
 
@@ -108,8 +114,4 @@ def _unit_of_query(query: str) -> Unit | None:
     found = _units_in(text)
     if not found or re.search(r"[*/]", text) or times_eight > (found[-1].size == 8):
         return None
-    return parse_unit("bit/s") if times_eight else _each_second(found[-1])
-
-
-def _each_second(amount: Unit) -> Unit:
-    return amount._replace(per_second=True, name=f"{amount.name}/s")
+    return parse_unit("bit/s") if times_eight else found[-1].each_second()

@@ -6,7 +6,7 @@ from nfvpermit.allocation._grant import Grant, Pool
 from nfvpermit.allocation._plan import Category, Decision, Demand, Plan
 from nfvpermit.allocation._profiles import Profile, load_profiles
 from nfvpermit.allocation._replay import Score, replay
-from nfvpermit.allocation._traces import load_trace
+from nfvpermit.allocation._traces.trace import load_trace
 
 __all__ = [
     "POLICIES",

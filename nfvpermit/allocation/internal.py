@@ -33,7 +33,9 @@ from nfvpermit.allocation._plan import guaranteed_gbps, owed_loss
 from nfvpermit.allocation._profiles import GBPS_PER_MPPS, MAX_TABLE_RATE, save_profiles
 from nfvpermit.allocation._replay_plot import plot_replay
 from nfvpermit.allocation._surface import Grid, surface_of
-from nfvpermit.allocation._traces import scaled
+from nfvpermit.allocation._traces.rates import Column
+from nfvpermit.allocation._traces.series import MAX_TRACE_ROWS, TooManyRowsError, TraceOptions
+from nfvpermit.allocation._traces.trace import Trace, read_trace, scaled
 
 __all__ = [
     "DEFAULT_EPSILON",
@@ -50,9 +52,11 @@ __all__ = [
     "MAX_POOL_WAYS",
     "MAX_RELEASE_AFTER",
     "MAX_TABLE_RATE",
+    "MAX_TRACE_ROWS",
     "MAX_VNFS",
     "NOTHING",
     "SMALLEST_FRAME",
+    "Column",
     "Decisions",
     "Evidence",
     "Finding",
@@ -62,6 +66,9 @@ __all__ = [
     "Observation",
     "Setting",
     "Simulated",
+    "TooManyRowsError",
+    "Trace",
+    "TraceOptions",
     "arrange",
     "assign_groups",
     "capacity_in",
@@ -73,6 +80,7 @@ __all__ = [
     "owed_loss",
     "placed",
     "plot_replay",
+    "read_trace",
     "save_profiles",
     "scaled",
     "starting_share",

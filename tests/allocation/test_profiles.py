@@ -5,9 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nfvpermit import InputError
-from nfvpermit.allocation import Grant, Profile, load_profiles, load_trace
+from nfvpermit.allocation import Grant, Profile, load_profiles
 from nfvpermit.allocation._profiles import GBPS_PER_MPPS, MAX_PROFILE_ROWS, save_profiles
-from nfvpermit.allocation._traces import scaled
 from tests.support.allocation import TABLE_I, rows_for, serves
 from tests.support.needs import REPO, need_shared
 
@@ -141,25 +140,3 @@ def test_refusals(table, text, message):
 def test_a_profile_made_in_python_is_checked_too(rows):
     with pytest.raises(InputError):
         Profile.from_rows("p", rows)
-
-
-def test_a_trace_reads_only_the_columns_asked_for(table):
-    path = table("time,fw,note,nat\n09:00,1.5,calm,0\n09:01,2,,3\n")
-    assert load_trace(path, ["nat", "fw", "nat"]) == {"nat": [0, 3], "fw": [1.5, 2]}
-
-
-def test_a_trace_with_gaps_is_refused(table):
-    with pytest.raises(InputError) as error:
-        load_trace(table("t,fw\n0,\n1,-1\n2,nan\n3,1\n"), ["fw"])
-    assert len(error.value.problems) == 3
-
-
-@given(st.lists(st.floats(0.001, 1e9), min_size=1, max_size=50), st.floats(1, 100))
-def test_scaling_agrees_with_numpy(rates, percentile):
-    np = pytest.importorskip("numpy")
-    expected = np.minimum(np.array(rates) / np.percentile(rates, percentile) * 8, 8)
-    assert scaled(rates, percentile=percentile, top_gbps=8) == pytest.approx(expected, rel=1e-3)
-
-
-def test_scaling_a_column_that_is_nearly_always_idle():
-    assert scaled([0] * 99 + [7], percentile=95, top_gbps=8) == [0] * 99 + [8]
