@@ -45,7 +45,7 @@ groups:
           description: "It keeps its last grant. nfvpermit status names it and the cause."
 
       - alert: NfvpermitStepFails
-        expr: increase(nfvpermit_errors_total{step=~"roster|learn|counters|report"}[2m]) > 0
+        expr: increase(nfvpermit_errors_total{step=~"roster|learn|counters|predict|report"}[2m]) > 0
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -141,6 +141,14 @@ groups:
         annotations:
           summary: "Group {{ $labels.group }} shares ways with {{ $labels.vnf }} on {{ $labels.instance }}"
           description: "The VNF is not isolated from it. Narrow its mask to the best-effort ways."
+
+      - alert: NfvpermitModelStale
+        expr: nfvpermit_vnf_model_stale == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The model of {{ $labels.vnf }} on {{ $labels.instance }} no longer fits"
+          description: "Its throughput keeps missing the prediction. Measure and train it again."
 
       - alert: NfvpermitElementOverloaded
         expr: nfvpermit_element_overloaded == 1

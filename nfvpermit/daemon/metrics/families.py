@@ -14,7 +14,17 @@ from nfvpermit.daemon.status import DomainStatus, ElementStatus, Status, VnfStat
 _SAMPLES_A_TURN = 32
 _GIGA, _MEGA, _PERCENT = 1e9, 1e6, 0.01
 # A series must exist before its first increase, or no alert on `increase` can see that one.
-_STEPS = ("roster", "sample", "learn", "apply", "counters", "schedule", "report", "reload")
+_STEPS = (
+    "roster",
+    "sample",
+    "learn",
+    "apply",
+    "counters",
+    "predict",
+    "schedule",
+    "report",
+    "reload",
+)
 _CODES = ("bad_request", "forbidden", "failed", "internal", "busy")
 
 # Each row: the field, the metric's name, the factor to base units, and its help.

@@ -20,6 +20,7 @@ tests:
       - {series: 'nfvpermit_api_errors_total{instance="a",code="bad_request"}', values: 0+5x40}
       - {series: 'nfvpermit_vnf_guaranteed{instance="a",vnf="fw"}', values: 1x10 0 1x30}
       - {series: 'nfvpermit_vnf_needs_migration{instance="a",vnf="fw"}', values: 0x10 1 0x30}
+      - {series: 'nfvpermit_vnf_model_stale{instance="a",vnf="fw"}', values: 0x10 1 0x30}
       - {series: 'nfvpermit_element_overloaded{instance="a",element="e"}', values: 0x10 1 0x30}
       - {series: 'nfvpermit_info{instance="nic",backend="none"}', values: 1x40}
       - {series: 'nfvpermit_vnf_guaranteed{instance="nic",vnf="fw"}', values: 0x40}
@@ -52,6 +53,7 @@ tests:
       - {series: 'nfvpermit_vnf_guaranteed{instance="a",vnf="fw"}', values: 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1 0 1}
       - {series: 'nfvpermit_vnf_needs_migration{instance="a",vnf="a\"b\nc"}', values: 1x20}
       - {series: 'nfvpermit_vnf_shared_ways{instance="a",vnf="fw",domain="0",group="g"}', values: 2x20}
+      - {series: 'nfvpermit_vnf_model_stale{instance="a",vnf="fw"}', values: 1x20}
       - {series: 'nfvpermit_element_overloaded{instance="a",element="e"}', values: 1x20}
       - {series: 'nfvpermit_errors_total{instance="a",step="learn"}', values: 0+60x20}
       - {series: 'nfvpermit_vnf_missed_ticks_total{instance="a",vnf="fw"}', values: 0+15x20}
@@ -76,6 +78,7 @@ tests:
           - {labels: '{alertname="NfvpermitVnfNotGuaranteed"}', value: 1}
           - {labels: '{alertname="NfvpermitVnfNeedsMigration"}', value: 1}
           - {labels: '{alertname="NfvpermitVnfWaysShared"}', value: 1}
+          - {labels: '{alertname="NfvpermitModelStale"}', value: 1}
           - {labels: '{alertname="NfvpermitElementOverloaded"}', value: 1}
     alert_rule_test:
       - alertname: NfvpermitVnfMissesSla

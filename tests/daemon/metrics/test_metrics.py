@@ -12,6 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from nfvpermit import HostError
 from nfvpermit.daemon.api.counts import ApiCounts
 from nfvpermit.daemon.counters import sampler as counters
+from nfvpermit.daemon.counters.accuracy import PredictionStatus
 from nfvpermit.daemon.metrics import MetricsServer, MetricsSettings, server
 from nfvpermit.daemon.metrics.families import render
 from nfvpermit.daemon.status import (
@@ -46,6 +47,15 @@ def vnf(name, **changes):
         "sla_met": False,
         "lost_packets": 900,
         "missed_ticks": 3,
+        "prediction": PredictionStatus(
+            throughput_kpps=900,
+            low_kpps=800,
+            high_kpps=1000,
+            observed_kpps=600,
+            error_ratio=0.5,
+            comparisons=12,
+            stale=True,
+        ),
         "counters": dict.fromkeys(counters.KEYS, 2.0),
     }
     return VnfStatus(name=name, **fields | changes)
@@ -127,6 +137,7 @@ def test_values_are_in_base_units():
         ("vnf_lost_packets_total", "fw"): 900,
         ("vnf_missed_ticks_total", "fw"): 3,
         ("vnf_learning", "fw"): 0,
+        ("vnf_predicted_packets_per_second", "fw"): 9e5,
         ("errors_total", "learn"): 0,
         ("vnf_working_set_bytes", "fw"): 2e6,
         ("vnf_shared_ways", "1", "fw", "fw"): 2,
