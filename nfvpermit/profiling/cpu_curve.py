@@ -15,6 +15,7 @@ from nfvpermit._common.text import printable
 from nfvpermit.chains.internal import CurveFit, fit_curve
 from nfvpermit.host.cpu.cgroup_choice import GROUP_PREFIX
 from nfvpermit.host.cpu.enforcer import CpuEnforcer, release_all
+from nfvpermit.host.cpu.processes import element_processes
 from nfvpermit.host.cpu.state import FILE_NAME, QUOTA_FOLDER
 from nfvpermit.host.undo import own_folder
 from nfvpermit.profiling.journal import Journal, Readings
@@ -82,7 +83,7 @@ class Quota:
         """The element's processes. Raises HostError if it has none, or if a daemon has them."""
         if self._selector is None:
             return frozenset()
-        if not (pids := self._finder.processes()):
+        if not (pids := element_processes(self._finder)):
             raise HostError(
                 "the element is not running; start it, or mend the option that names it"
             )
