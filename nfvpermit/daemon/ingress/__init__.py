@@ -2,8 +2,9 @@
 
 from nfvpermit.daemon.ingress.kinds import counts_loss
 from nfvpermit.daemon.ingress.meter import Rate
-from nfvpermit.daemon.ingress.sampler import IngressSampler, host_problems, load_traces
+from nfvpermit.daemon.ingress.sampler import IngressSampler, host_problems
 from nfvpermit.daemon.ingress.settings import IngressSettings
+from nfvpermit.daemon.ingress.traces import load_traces
 from nfvpermit.daemon.ingress.validation import ingress_problems
 
 __all__ = [

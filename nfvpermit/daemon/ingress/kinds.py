@@ -168,7 +168,10 @@ KINDS = {
         lambda given: given.drops_metric is not None,
     ),
     "trace": Kind(
-        '"FILE"', ("column", "repeat", "simulate"), _open_trace, lambda given: bool(given.simulate)
+        '"FILE"',
+        ("column", "unit", "totals", "value", "repeat", "simulate"),
+        _open_trace,
+        lambda given: bool(given.simulate),
     ),
     "push": Kind("true", (), _open_push, lambda _: None),
 }

@@ -3,13 +3,11 @@
 import asyncio
 import math
 import time
-from array import array
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from nfvpermit._common.errors import InputError, quoted, suggestion
-from nfvpermit.allocation import load_trace
 from nfvpermit.daemon.ingress.kinds import Batch, Connection, Context, open_source
 from nfvpermit.daemon.ingress.meter import MAX_RATE_GBPS, MAX_RATE_MPPS, Rate
 from nfvpermit.daemon.ingress.refresh import LOOK_EVERY_S
@@ -23,6 +21,7 @@ from nfvpermit.daemon.ingress.sources import (
     Source,
     TraceSource,
 )
+from nfvpermit.daemon.ingress.traces import load_traces
 from nfvpermit_drivers.errors import DriverError
 
 # How long a tick waits for all other programs together. A later answer serves the next tick.
@@ -203,16 +202,3 @@ def _require_range(field: str, value: float | None, most: float) -> None:
 async def _wait_briefly(questions: Iterable[asyncio.Task[None] | None]) -> None:
     if started := [question for question in questions if question]:
         await asyncio.wait(started, timeout=MAX_WAIT_S)
-
-
-def load_traces(sources: Mapping[str, IngressSettings], folder: Path) -> dict[str, Sequence[float]]:
-    """The trace of each VNF that has one, reading each file once."""
-    columns_by_file: dict[str, dict[str, str]] = {}
-    for vnf, settings in sources.items():
-        if settings.trace:
-            columns_by_file.setdefault(settings.trace, {})[vnf] = settings.column or vnf
-    traces: dict[str, Sequence[float]] = {}
-    for file, column_of in columns_by_file.items():
-        table = load_trace(folder / file, list(dict.fromkeys(column_of.values())))
-        traces |= {vnf: array("d", table[column]) for vnf, column in column_of.items()}
-    return traces

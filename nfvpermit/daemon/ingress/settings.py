@@ -37,6 +37,9 @@ class IngressSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     drops_metric: Text | None = None
     trace: Text | None = None
     column: Text | None = None
+    unit: Text | None = None
+    totals: bool | None = None
+    value: Text | None = None
     repeat: bool | None = None
     simulate: Text | None = None
     push: bool | None = None

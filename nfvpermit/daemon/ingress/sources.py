@@ -151,7 +151,9 @@ class TraceSource(Source):
         rows = len(self.rates_gbps)
         row = self._ticks % rows if self._repeat else min(self._ticks, rows - 1)
         self._ticks += 1
-        return Rate(self.rates_gbps[row])
+        if math.isnan(gbps := self.rates_gbps[row]):
+            return unknown("its trace has a gap here")
+        return Rate(gbps)
 
 
 class PushSource(Source):

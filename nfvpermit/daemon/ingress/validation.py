@@ -8,9 +8,9 @@ from pathlib import Path
 from nfvpermit._common.endpoints import MAX_SOCKET_PATH_BYTES
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.schema import Problem
-from nfvpermit.allocation import load_trace
 from nfvpermit.daemon.ingress.kinds import KINDS, METRIC_KEYS, kinds_named
 from nfvpermit.daemon.ingress.settings import IngressSettings, pci_address
+from nfvpermit.daemon.ingress.traces import load_traces
 
 MAX_INTERFACE_NAME_BYTES = 15
 
@@ -86,7 +86,7 @@ def _trace_problems(given: IngressSettings, folder: Path, read_trace: bool) -> l
         return [Problem(("column",), "missing; name the trace's column for this VNF")]
     try:
         if read_trace:
-            load_trace(folder / given.trace, [given.column])
+            load_traces({given.column: given}, folder)
     except InputError as error:
         return [Problem(("trace",), problem) for problem in error.problems]
     return []
