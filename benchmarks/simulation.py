@@ -6,7 +6,9 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 from statistics import fmean, median
+from tempfile import TemporaryDirectory
 
 from msgspec.structs import replace
 
@@ -15,7 +17,7 @@ from nfvpermit.simulation import Call, Chain, Host, load_scenarios, simulate
 from nfvpermit.simulation._engine import Engine
 from nfvpermit.simulation._run import checked_plan
 from tests.support.needs import REPO
-from tests.support.simulation import chain_of, scenario_of, service_of
+from tests.support.simulation import chain_of, scenario_of, service_of, single_queues
 
 DATA = REPO.parent / "shared" / "data" / "perfsim"
 LARGE = DATA / "cases" / "large_100services.json"
@@ -31,10 +33,11 @@ sys.exit(os.waitstatus_to_exitcode(status))
 
 def main():
     growth_with_duration()
+    against_queueing_theory()
     if not DATA.is_dir():
-        print("\nSkipped large_100services and both errors: they need ../shared/data/perfsim.")
+        print("\nSkipped the speeds and both errors: they need ../shared/data/perfsim.")
         return
-    large_chain()
+    nothing_repeats()
     error_against_the_original()
     error_against_the_cluster()
 
@@ -102,16 +105,68 @@ def growth_with_duration():
     figure("a request on a busy 64-core host", cpu_seconds(every_event(wide), 1) * 1e3, "us")
 
 
-def large_chain():
-    heading("Simulation: large_100services (the original takes 14.6 s and 263 MiB)")
-    command = [sys.executable, "-m", "nfvpermit", "simulate", os.fspath(LARGE), "--compat"]
+def against_queueing_theory():
+    heading("Simulation: Poisson arrivals at one core, against S / (1 - load)")
+    for load in (0.3, 0.6, 0.9):
+        scenario = single_queues(load, duration_s=30_000, arrivals="poisson")[0]
+        chain, exact = simulate(scenario, repeats=10).chains["c"], load / (1 - load)
+        low, high = (
+            100 * (end / exact - 1) for end in chain.confidence_intervals["mean_latency_s"]
+        )
+        label = f"load {load}, error of the mean (95% interval {low:+.1f} to {high:+.1f}%)"
+        figure(label, 100 * (chain.mean_latency_s / exact - 1), "%")
+
+
+def with_traffic(path, *, longer=1.0, busier=1.0, **fields):
+    [scenario] = load_scenarios(path).values()
+    chains = {
+        name: replace(
+            c, interval_s=c.interval_s / busier, duration_s=c.duration_s * longer, **fields
+        )
+        for name, c in scenario.chains.items()
+    }
+    return replace(scenario, chains=chains)
+
+
+def requests_a_second(scenario):
+    requests = sum(chain.requests for chain in simulate(scenario).chains.values())
+    return requests / cpu_seconds(lambda: simulate(scenario))
+
+
+def whole_command(path):
+    command = [sys.executable, "-m", "nfvpermit", "simulate", os.fspath(path), "--compat"]
     launch = [sys.executable, "-S", "-c", LAUNCHER, *command]
     runs = [list(map(float, subprocess.check_output(launch).split())) for _ in range(5)]
-    figure("the whole command, CPU", median(cpu for cpu, _ in runs), "s", at_most=0.7)
-    figure("the whole command, memory", max(mib for _, mib in runs), "MiB", at_most=60)
-    [scenario] = load_scenarios(LARGE).values()
-    figure("simulate() alone", cpu_seconds(lambda: simulate(scenario, compat=True)), "s")
-    figure("all 60 requests event by event, none skipped", cpu_seconds(every_event(scenario)), "s")
+    return median(cpu for cpu, _ in runs), max(mib for _, mib in runs)
+
+
+def nothing_repeats():
+    heading("Simulation: 100 services and 60 requests (the original takes 14.6 s and 263 MiB)")
+    document = json.loads(LARGE.read_text())
+    for traffic in document["prototypes"]["traffics"].values():
+        traffic["arrivals"] = "poisson"
+    with TemporaryDirectory() as folder:
+        (path := Path(folder) / "poisson.json").write_text(json.dumps(document))
+        cpu_s, mib = whole_command(path)
+    figure("Poisson arrivals, the whole command, CPU", cpu_s, "s", at_most=0.4)
+    figure("Poisson arrivals, the whole command, memory", mib, "MiB", at_most=60)
+    poisson = with_traffic(LARGE, arrivals="poisson")
+    figure("Poisson arrivals, the event loop", cpu_seconds(every_event(poisson)), "s")
+    figure("even arrivals, the event loop", cpu_seconds(every_event(with_traffic(LARGE))), "s")
+    figure("even arrivals, repeats skipped, the whole command", whole_command(LARGE)[0], "s")
+    heading("Simulation: the irregular scenarios, in requests a CPU second")
+    for path in sorted((DATA / "irregular").glob("*.expected.json")):
+        name = path.name.removesuffix(".expected.json")
+        for label, traffic in (
+            ("as it is", {}),
+            ("Poisson, ten times as long", {"longer": 10, "arrivals": "poisson"}),
+            ("five times the traffic", {"busier": 5}),
+        ):
+            figure(
+                f"{name}, {label}",
+                requests_a_second(with_traffic(path.with_name(f"{name}.json"), **traffic)),
+                "/s",
+            )
 
 
 def mean_latencies(path, *, compat):
@@ -120,16 +175,17 @@ def mean_latencies(path, *, compat):
 
 
 def error_against_the_original():
-    heading("Simulation: --compat against the original's answers")
-    errors = {}
-    for path in sorted((DATA / "cases").glob("*.expected.json")):
-        name = path.name.removesuffix(".expected.json")
-        if expected := json.loads(path.read_text()).get("chains"):
-            ours = mean_latencies(path.with_name(f"{name}.json"), compat=True)
-            errors[name] = max(abs(ours[c] / expected[c]["mean_latency_s"] - 1) for c in expected)
-    worst = max(errors, key=errors.get)
-    figure(f"worst of {len(errors)} cases, {worst}", 100 * errors[worst], "%", at_most=2)
-    figure("cases within 0.001%", sum(error < 1e-5 for error in errors.values()))
+    heading("Simulation: --compat against the original's answers, with its clock corrected")
+    for folder in ("cases", "irregular"):
+        errors = {}
+        for path in sorted((DATA / folder).glob("*.expected.json")):
+            name = path.name.removesuffix(".expected.json")
+            if expected := json.loads(path.read_text()).get("chains"):
+                ours = mean_latencies(path.with_name(f"{name}.json"), compat=True)
+                errors[name] = max(abs(ours[c] / expected[c]["mean_latency_s"] - 1) for c in ours)
+        worst = max(errors, key=errors.get)
+        figure(f"{folder}, worst of {len(errors)}: {worst}", 100 * errors[worst], "%", at_most=2)
+        figure(f"{folder}, within 0.001%", sum(error < 1e-5 for error in errors.values()))
 
 
 def error_against_the_cluster():

@@ -83,6 +83,18 @@ def arrival_times(name: str, chain: Chain, traffic: Traffic, seed: int) -> list[
     return times or [rng.random() * traffic.span_s]
 
 
+def dispersion(chain: Chain, traffic: Traffic) -> float:
+    """The variance of a long stretch's count of batches over its mean. Poisson's is 1."""
+    if chain.arrivals != "bursty":
+        return 1.0
+    factor = chain.burst_factor
+    return 1 + 2 * (factor - 1) ** 2 / factor * _burst_s(chain, traffic) / traffic.interval_s
+
+
+def _burst_s(chain: Chain, traffic: Traffic) -> float:
+    return chain.burst_s or _INTERVALS_IN_A_BURST * traffic.interval_s
+
+
 def _recorded(chain: Chain) -> list[float]:
     end_s = chain.duration_s
     return sorted([time for time in chain.arrival_times_s if end_s is None or time < end_s])
@@ -102,7 +114,7 @@ def _poisson(rng: Random, start_s: float, end_s: float, interval_s: float) -> It
 def _bursts(rng: Random, chain: Chain, traffic: Traffic) -> Iterator[float]:
     """An interrupted Poisson process: bursts and pauses alternate, each of exponential length."""
     factor = chain.burst_factor
-    burst_s = chain.burst_s or _INTERVALS_IN_A_BURST * traffic.interval_s
+    burst_s = _burst_s(chain, traffic)
     pause_s = burst_s * (factor - 1)
     start_s = 0.0 if rng.random() * factor < 1 else _exponential(rng, pause_s)
     while start_s < traffic.span_s:

@@ -39,7 +39,6 @@ class _Scaled(Struct, Generic[Job], eq=False):
     advice: deque[tuple[float, int]]
     wanted: int
     starting: list[Replica[Job]] = []
-    serving_since: dict[Replica[Job], float] = {}
     checks: int = 0
 
 
@@ -101,16 +100,14 @@ class Autoscaling(Generic[Job]):
 
     def _utilisation(self, service: _Scaled[Job]) -> float:
         """The serving replicas' use since the last check, as a fraction of what they request."""
-        replicas, now = service.serving.replicas, self._agenda.now
+        replicas, used = service.serving.replicas, 0.0
         for machine in dict.fromkeys(replica.machine for replica in replicas):
             machine.meter()
-        used = served_s = 0.0
         for replica in replicas:
             used += replica.quota.used_millicore_s
-            served_s += now - service.serving_since.get(replica, 0.0)
-            replica.quota.used_millicore_s, service.serving_since[replica] = 0.0, now
+            replica.quota.used_millicore_s = 0.0
         request = replicas[0].service.cpu_request_millicores or replicas[0].quota.millicores
-        return used / (served_s * request)
+        return used / (service.rule.period_s * len(replicas) * request)
 
     def _wanted(self, service: _Scaled[Job], utilisation: float, count: int) -> int:
         """Replicas in proportion to the use. They fall only to the highest recent advice."""
@@ -158,12 +155,11 @@ class Autoscaling(Generic[Job]):
         if replica in service.starting:
             service.starting.remove(replica)
             service.serving.replicas.append(replica)
-            service.serving_since[replica] = self._agenda.now
 
     def _remove_replica(self, service: _Scaled[Job]) -> None:
         """The newest gets no more requests, and finishes those that it has."""
         serving = service.serving
-        service.serving_since.pop((service.starting or serving.replicas).pop(), None)
+        (service.starting or serving.replicas).pop()
         if serving.turn >= len(serving.replicas):
             serving.turn = 0
         self._cluster.remove_newest(service.name)

@@ -1,15 +1,18 @@
 """Which threads change core: the paper's Algorithm 2, on counts of equal threads."""
 
+from functools import cache
+from math import inf
 from typing import Generic, TypeVar
 
 from msgspec import Struct
 
 Origin = TypeVar("Origin")
 
-_ROUNDING = 1e-9
+_ROUNDING = 1 + 1e-9
+_TIE = 1e-6
 
 
-class Pile(Struct, Generic[Origin], eq=False):
+class Pile(Struct, Generic[Origin], eq=False, gc=False):
     """`count` threads on one core, each of the same `load`. New ones have not run yet."""
 
     origin: Origin
@@ -19,109 +22,132 @@ class Pile(Struct, Generic[Origin], eq=False):
 
 
 class Balancer(Generic[Origin]):
-    """Rearranges the piles of `cores` in place.
+    """Rearranges the piles of `cores` in place, and lists in `targets` the cores that got one.
 
     Moving a thread that has run spends one of `allowance`. Without that bound a backlog of light
     threads would be swept to and fro whenever a heavy one came or went.
     """
 
+    __slots__ = ("_least_load", "_loads", "allowance", "cores", "targets")
+
     def __init__(self, cores: list[list[Pile[Origin]]], allowance: int) -> None:
         self.cores = cores
         self.allowance = allowance
-        self._loads = [0.0] * len(cores)
-        # No smaller excess can move anything, which spares most pairs a closer look.
-        self._least_load = min([p.load for piles in cores for p in piles]) * (1 - 1e-5)
-        for core, piles in enumerate(cores):
+        self.targets: set[int] = set()
+        self._loads: list[float] = []
+        least = inf
+        for piles in cores:
+            total = 0.0
             for pile in piles:
-                self._loads[core] += pile.count * pile.load
+                total += pile.count * pile.load
+                if pile.load < least:
+                    least = pile.load
+            self._loads.append(total)
+        # No smaller excess can move anything, which spares most pairs a closer look.
+        self._least_load = least * (1 - 1e-5)
 
     def balance(self) -> None:
         """Even out each pair of cores, then the pairs, then give idle cores a thread."""
-        every = range(len(self.cores))
-        pairs = [every[first : first + 2] for first in every[::2]]
-        for pair in pairs:
-            self._balance_within(pair[0], pair[-1])
-        if len(pairs) > 1:
-            self._balance_between(pairs)
-        self._feed_idle_cores()
+        loads, least = self._loads, self._least_load
+        for second in range(1, len(loads), 2):
+            excess = (loads[second - 1] - loads[second]) / 2
+            if excess > least:
+                self._shift(second - 1, second, excess)
+            elif -excess > least:
+                self._shift(second, second - 1, -excess)
+        if len(loads) > 2:
+            self._balance_between_pairs()
+        if not all(self.cores):
+            self._feed_idle_cores()
 
-    def _balance_within(self, one: int, other: int) -> None:
-        excess = (self._loads[one] - self._loads[other]) / 2
-        if excess > self._least_load:
-            self._shift(one, other, excess)
-        elif -excess > self._least_load:
-            self._shift(other, one, -excess)
+    def _balance_between_pairs(self) -> None:
+        """The lighter core of each pair pulls from the busiest pair.
 
-    def _balance_between(self, pairs: list[range]) -> None:
-        """The lighter core of each pair pulls from the busiest pair."""
-        loads = self._loads
-
-        def mean_load(pair: range) -> float:
-            return round(loads[pair[0]] + loads[pair[-1]], 6) / 2
-
-        means = [mean_load(pair) for pair in pairs]
-        top = means.index(max(means))
-        for core in range(len(loads)):
-            own = core // 2
-            pair, busiest = pairs[own], pairs[top]
-            excess = (means[top] - means[own]) / (1 / len(busiest) + 1 / len(pair))
-            if excess < self._least_load or core != self._by_load(pair)[0]:
-                continue
-            for source in self._by_load(busiest, sign=-1):
-                if self._shift(source, core, excess):
-                    means[own], means[top] = mean_load(pair), mean_load(busiest)
-                    top = means.index(max(means))
+        The last of an odd number of cores is a pair by itself.
+        """
+        loads, pairs = self._loads, _pairs(len(self._loads))
+        means = [(loads[first] + loads[last]) / 2 for first, last, _ in pairs]
+        top = _highest(means)
+        for own, (first, last, weight) in enumerate(pairs):
+            for core in range(first, last + 1):
+                one, other, top_weight = pairs[top]
+                excess = (means[top] - means[own]) / (top_weight + weight)
+                if excess < self._least_load:
                     break
+                if core != (last if loads[first] - loads[last] > _TIE else first):
+                    continue
+                heavy, light = (other, one) if loads[other] - loads[one] > _TIE else (one, other)
+                if self._shift(heavy, core, excess) or self._shift(light, core, excess):
+                    means[own] = (loads[first] + loads[last]) / 2
+                    means[top] = (loads[one] + loads[other]) / 2
+                    top = _highest(means)
 
     def _feed_idle_cores(self) -> None:
-        idle = [core for core, piles in enumerate(self.cores) if not piles]
-        shared = [core for core in range(len(self.cores)) if idle and self._is_shared(core)]
-        for core in idle:
+        cores = self.cores
+        shared = [core for core, piles in enumerate(cores) if piles and _is_shared(piles)]
+        for core, piles in enumerate(cores):
             if not shared:
                 return
-            source = max(shared, key=lambda other: round(self._loads[other], 6))
-            self._move(_lightest(self.cores[source]), 1, source, core)
-            if not self._is_shared(source):
-                shared.remove(source)
-
-    def _is_shared(self, core: int) -> bool:
-        piles = self.cores[core]
-        return len(piles) > 1 or (len(piles) == 1 and piles[0].count > 1)
-
-    def _by_load(self, pair: range, sign: int = 1) -> range:
-        """A pair's cores, lighter first (or heavier, for sign -1); a tie keeps their order."""
-        swap = sign * (self._loads[pair[0]] - self._loads[pair[-1]]) > 1e-6
-        return pair[::-1] if swap else pair
+            if not piles:
+                source = shared[_highest([self._loads[other] for other in shared])]
+                self._move(self._lightest(source, any_thread=True), 1, source, core)
+                if not _is_shared(cores[source]):
+                    shared.remove(source)
 
     def _shift(self, source: int, target: int, excess: float) -> bool:
         """Move the lightest threads, up to a load of `excess`: more would reverse the imbalance."""
         moved = False
-        while piles := [p for p in self.cores[source] if p.is_new or self.allowance]:
-            pile = _lightest(piles)
-            count = min(pile.count, int(excess / pile.load + 1e-6))
-            if not pile.is_new:
+        while excess >= self._least_load and self.cores[source]:
+            pile = self._lightest(source, any_thread=self.allowance > 0)
+            count = int(excess / pile.load + 1e-6)
+            if count > pile.count:
+                count = pile.count
+            if count and not pile.is_new:
                 count = min(count, self.allowance)
                 self.allowance -= count
-            if count <= 0:
+            if not count:
                 break
             self._move(pile, count, source, target)
-            excess = max(excess - count * pile.load, 0.0)
+            excess -= count * pile.load
             moved = True
         return moved
 
+    def _lightest(self, core: int, *, any_thread: bool) -> Pile[Origin]:
+        """A core's lightest pile, and of equals the last to come. New ones can be put first."""
+        piles = self.cores[core]
+        if not any_thread:
+            piles = [pile for pile in piles if pile.is_new] or piles
+        lightest, bar = piles[0], inf
+        for pile in piles:
+            if pile.load <= bar:
+                lightest, bar = pile, pile.load * _ROUNDING
+        return lightest
+
     def _move(self, pile: Pile[Origin], count: int, source: int, target: int) -> None:
-        self.cores[target].append(Pile(pile.origin, count, pile.load, pile.is_new))
         self._loads[target] += count * pile.load
         self._loads[source] -= count * pile.load
-        pile.count -= count
-        if not pile.count:
-            self.cores[source] = [other for other in self.cores[source] if other.count]
+        self.targets.add(target)
+        if count == pile.count:
+            self.cores[source].remove(pile)
+        else:
+            pile.count -= count
+            pile = Pile(pile.origin, count, pile.load, pile.is_new)
+        self.cores[target].append(pile)
 
 
-def _lightest(piles: list[Pile[Origin]]) -> Pile[Origin]:
-    """Of equally light piles, the last to come."""
-    lightest = piles[0]
-    for pile in piles:
-        if pile.load <= lightest.load * (1 + _ROUNDING):
-            lightest = pile
-    return lightest
+@cache
+def _pairs(cores: int) -> list[tuple[int, int, float]]:
+    """The first and last core of each pair, and one over its number of cores."""
+    return [(n, n + 1, 0.5) if n + 1 < cores else (n, n, 1.0) for n in range(0, cores, 2)]
+
+
+def _highest(loads: list[float]) -> int:
+    """The index of the highest load; of loads that differ only by rounding, the first."""
+    bar, index = max(loads) - _TIE / 2, 0
+    while loads[index] < bar:
+        index += 1
+    return index
+
+
+def _is_shared(piles: list[Pile[Origin]]) -> bool:
+    return len(piles) > 1 or piles[0].count > 1

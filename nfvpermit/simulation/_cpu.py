@@ -16,7 +16,7 @@ from msgspec import Struct
 from nfvpermit.simulation._agenda import Agenda, Job, Lane
 from nfvpermit.simulation._balance import Balancer, Pile
 from nfvpermit.simulation._model import CORE_MILLICORES, CacheModel, Host, Thread
-from nfvpermit.simulation._shares import Quota, divide_core, miss_factor
+from nfvpermit.simulation._shares import CoreModel, Quota, Speed
 
 COMPAT_SPEED = 1.024
 _MIGRATIONS_PER_THREAD = 4
@@ -64,19 +64,19 @@ class _Layout(Struct, Generic[Job], eq=False):
 class _Transition(Struct, Generic[Job], eq=False):
     """A thread is taken from each lane of `leaving`, and joins the list of those that start.
 
-    `seats` gives each thread of that list its lane, by index. `speeds` holds a lane's new
-    millicores, neighbours and rate. `migrations` is what the balancer spent of its allowance.
+    `seats` gives each thread of that list its lane, by index. `speeds` has those that change.
+    `migrations` is what the balancer spent of its allowance.
     """
 
     leaving: list[CoreLane[Job]]
     seats: list[tuple[CoreLane[Job], int]]
-    speeds: list[tuple[CoreLane[Job], float, int, float]]
+    speeds: list[Speed[Job]]
     migrations: int
     layout: _Layout[Job]
 
 
 class Machine(Generic[Job]):
-    """One host. `memory` bounds the transitions it keeps, each counted by its cores and threads."""
+    """One host. `memory` bounds the transitions it keeps, each counted by its threads."""
 
     def __init__(
         self, host: Host, cache: CacheModel, agenda: Agenda, *, compat: bool, memory: int
@@ -84,8 +84,8 @@ class Machine(Generic[Job]):
         self.host, self.agenda = host, agenda
         self.used_millicore_s = self.changed_s = self._metered_s = 0.0
         self.is_metered = False  # whether each replica's use is counted too
-        self._cache, self._memory = cache, memory
-        self._millicore_hz = host.clock_hz * (COMPAT_SPEED if compat else 1) / CORE_MILLICORES
+        self.core_model = CoreModel(host.clock_hz * (COMPAT_SPEED if compat else 1), cache)
+        self._memory = memory
         self._layout: _Layout[Job] = _Layout([()] * host.cores, 0.0, {})
         self._layouts: dict[object, _Layout[Job]] = {(): self._layout}
         self._changes: list[ThreadKind[Job] | CoreLane[Job]] = []  # starts and ends
@@ -97,11 +97,6 @@ class Machine(Generic[Job]):
     def cores(self) -> Sequence[Sequence[CoreLane[Job]]]:
         """The lanes in use on each core, as of the last instant."""
         return self._layout.cores
-
-    def seconds(self, kind: ThreadKind[Job], millicores: float, neighbours: int) -> float:
-        """A whole thread's CPU time at a share, on a core of `neighbours` threads (Eq. 13-16)."""
-        stalls = kind.stall_cycles * miss_factor(self._cache, millicores, neighbours)
-        return (kind.busy_cycles + stalls) / (self._millicore_hz * millicores)
 
     def start(self, kinds: list[ThreadKind[Job]], job: Job) -> None:
         """Start one thread of each kind. They get their cores when this instant ends."""
@@ -154,9 +149,10 @@ class Machine(Generic[Job]):
             for lane, index in known.seats:
                 job, work = starting[index]
                 lane.add(job, work)
-        for lane, millicores, neighbours, rate in known.speeds:
-            lane.millicores, lane.neighbours = millicores, neighbours
-            lane.set_rate(rate)
+        for speed in known.speeds:
+            lane = speed.lane
+            lane.millicores, lane.neighbours = speed.millicores, speed.neighbours
+            lane.set_rate(speed.rate)
         if self.is_metered:
             self._meter_replicas(known.layout)
         now = self.agenda.now
@@ -164,7 +160,8 @@ class Machine(Generic[Job]):
         self.changed_s, self._layout = now, known.layout
         # An idle host starts with no allowance, so that it has no history.
         self._migrations_left = self._migrations_left - known.migrations if self._threads else 0
-        self._changes, self._starting = [], []
+        changes.clear()
+        self._starting.clear()
 
     def _work_out(self, cause: object) -> _Transition[Job]:
         """Move the threads to their cores, and return this transition. It is kept if it may be."""
@@ -172,21 +169,21 @@ class Machine(Generic[Job]):
         leaving, seats, migrations = self._balance()
         for lane in leaving:
             starting.append(lane.remove_newest())
-        cores = [[lane for lane in lanes if lane.jobs] if lanes else () for lanes in before.cores]
+        cores = list(before.cores)
+        for change in self._changes + leaving:
+            if isinstance(change, CoreLane) and not change.jobs:
+                cores[change.core] = [lane for lane in cores[change.core] if lane.jobs]
         for lane, index in seats:
             if not lane.jobs:
                 cores[lane.core] = [*cores[lane.core], lane]
-            lane.add(*starting[index])
+            job, work = starting[index]
+            lane.add(job, work)
             lane.neighbours = 0  # so that it gets a new rate
-        speeds, used_millicores = [], 0.0
+        speeds: list[Speed[Job]] = []
+        used_millicores = 0.0
         for lanes in cores:
             if lanes:
-                shares, threads, used = divide_core(lanes)
-                used_millicores += used
-                for lane, share in zip(lanes, shares):  # noqa: B905 (strict is slow)
-                    if threads != lane.neighbours or share != lane.millicores:
-                        rate = 1 / self.seconds(lane.kind, share, threads)
-                        speeds.append((lane, share, threads, rate))
+                used_millicores += self.core_model.divide(lanes, speeds)
         after: _Layout[Job] = _Layout(cores, used_millicores)
         if self._threads <= _MAX_THREADS_IN_A_KNOWN_LAYOUT:
             key = tuple([(lane, len(lane.jobs)) for lanes in cores for lane in lanes])
@@ -215,8 +212,8 @@ class Machine(Generic[Job]):
             if isinstance(change, ThreadKind):
                 new.setdefault(change, []).append(count)
                 count += 1
-        if self._threads <= 1:
-            return [], [(self._lane(kind, 0), 0) for kind in new], 0
+        if self._threads <= 1 or self.host.cores == 1:
+            return [], [(self._lane(kind, 0), n) for kind in new for n in new[kind]], 0
         piles: list[list[Pile[CoreLane[Job]]]] = []
         for lanes in self._layout.cores:
             piles.append(on_core := [])
@@ -232,7 +229,7 @@ class Machine(Generic[Job]):
         balancer.balance()
         leaving: list[CoreLane[Job]] = []
         seats: list[tuple[CoreLane[Job], int]] = []
-        for core in reversed(range(len(piles))):
+        for core in sorted(balancer.targets | {0}, reverse=True):
             for pile in piles[core]:
                 origin = pile.origin
                 if pile.is_new:  # a pile takes the newest threads, and seats the oldest first

@@ -146,9 +146,11 @@ class Engine:
 
     def _call(self, request: Request, sender: Replica[Visit] | None, stage: Stage) -> None:
         service = stage.service
-        ends = sender, service.replicas[service.turn]
-        service.turn = (service.turn + 1) % len(service.replicas)
-        hop = stage.hops.get(ends) or self._add_hop(stage, *ends)
+        replicas, turn = service.replicas, service.turn
+        service.turn = (turn + 1) % len(replicas)
+        hop = stage.hops.get((sender, replicas[turn]))
+        if hop is None:
+            hop = self._add_hop(stage, sender, replicas[turn])
         hop.visits += 1
         visit = Visit(request, hop)
         if hop.route is None:

@@ -9,18 +9,20 @@ from typing import Generic
 from nfvpermit.simulation._agenda import Agenda, Job, Lane
 from nfvpermit.simulation._sharing import share_as_original, share_max_min
 
-_MAX_ROUTES_IN_A_KNOWN_GROUP = 12
+_MAX_TRANSFERS_IN_A_KNOWN_GROUP = 12
 _MAX_KNOWN_GROUPS = 20_000
 
 
 class Pipe(Generic[Job]):
     """Anything with a bandwidth: a directed link, or a replica's ingress or egress limit."""
 
-    __slots__ = ("bytes_s", "is_link", "name", "routes")
+    __slots__ = ("bytes_s", "is_link", "name", "routes", "spare", "waiting")
 
     def __init__(self, name: str, bytes_s: float, *, is_link: bool = False) -> None:
         self.name, self.bytes_s, self.is_link = name, bytes_s, is_link
         self.routes: dict[Route[Job], None] = {}  # those in use; a dict keeps runs repeatable
+        # While rates are being set: the bandwidth left, and the transfers that have none yet.
+        self.spare, self.waiting = bytes_s, 0
 
 
 class Route(Lane[Job]):
@@ -126,15 +128,17 @@ class Network(Generic[Job]):
         changed, self._changed = self._changed, []
         group: dict[Route[Job], object] = {}
         reached, compat = changed.copy(), self._compat
+        transfers = 0
         for route in reached:  # grows as we go
             for pipe in route.pipes:
                 for other in pipe.routes:
                     if other not in group:
+                        transfers += other.transfers
+                        if transfers > _MAX_TRANSFERS_IN_A_KNOWN_GROUP:
+                            self._share(changed)
+                            return
                         group[other] = (other.transfers, other.rate) if compat else other.transfers
                         reached.append(other)
-            if len(group) > _MAX_ROUTES_IN_A_KNOWN_GROUP:
-                self._share(changed)
-                return
         key = frozenset(group.items())
         rates = self._known.get(key)
         if rates is None:

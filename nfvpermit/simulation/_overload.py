@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from math import sqrt
 from typing import NamedTuple
 
-from nfvpermit.simulation._arrivals import is_random
+from nfvpermit.simulation._arrivals import dispersion, is_random
 from nfvpermit.simulation._engine import Engine, Hop, Source
 from nfvpermit.simulation._model import CORE_MILLICORES
 
@@ -61,7 +61,7 @@ def _costs(hop: Hop) -> Iterator[tuple[_Resource, float]]:
     """For how long one undisturbed visit would fill each resource."""
     replica, machine, quota = hop.replica, hop.replica.machine, hop.replica.quota
     share = min(quota.millicores, CORE_MILLICORES) if quota.is_limit else CORE_MILLICORES
-    millicore_s = share * sum(machine.seconds(kind, share, 1) for kind in hop.threads)
+    millicore_s = share * sum(1 / machine.core_model.rate(kind, share, 1) for kind in hop.threads)
     host_millicores = len(machine.cores) * CORE_MILLICORES
     if quota.is_limit:
         yield _Resource(quota, f"the CPU limit of {replica.name}"), millicore_s / quota.millicores
@@ -97,4 +97,6 @@ def _keeps_slowing(source: Source) -> bool:
     # for a queue's random walk.
     early = min(map(backlog_before, range(count // 4, count // 2)))
     late = min(map(backlog_before, range(count - count // 4, count)))
-    return late > _GROWTH * early + 2 * sqrt(count) * batch
+    return (
+        late > _GROWTH * early + 2 * sqrt(count * dispersion(source.chain, source.traffic)) * batch
+    )

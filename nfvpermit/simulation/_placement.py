@@ -1,17 +1,19 @@
 """The host of each replica: the paper's Algorithm 1, and a search where that finds no room."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from heapq import heapify, heappop, heappush
 from math import inf
+
+from msgspec.structs import replace
 
 from nfvpermit._common.errors import quoted
 from nfvpermit._common.schema import Problem
 from nfvpermit.simulation._cluster import ROUNDING, Cluster, lacking
-from nfvpermit.simulation._model import GIGABYTE, Scenario
+from nfvpermit.simulation._model import GIGABYTE, Scenario, Scheduler
 
 MAX_HOSTS_TRIED = 100_000  # by one search, beyond those that its first descent looks at
-_MAX_HOSTS_IN_A_DESCENT = 1_000_000
+_MAX_HOSTS_IN_A_DESCENT = 200_000
 _RESOURCES = range(3)  # those that must fit
 
 
@@ -28,19 +30,31 @@ def place(scenario: Scenario) -> tuple[dict[str, list[str]], list[Problem]]:
     }
     if not reasons:
         return cluster.placement, []
-    verdict = "the search for another arrangement gave up"
-    for packs in (False, True):
-        search = _Search(scenario, names, packs=packs)
-        if search.run():
-            return search.cluster.placement, []
-        if search.tries_left >= 0:
-            verdict = "no other arrangement fits"
-            break
+    found, is_proven = _rearrange(scenario, names)
+    if found:
+        return found.placement, []
+    verdict = (
+        "no other arrangement fits" if is_proven else "the search for another arrangement gave up"
+    )
     remedy = "ask for less, loosen the rules or add a host"
     return cluster.placement, [
         Problem(("services", name, "replicas"), f"{reason}, and {verdict}; {remedy}")
         for name, reason in reasons.items()
     ]
+
+
+def _rearrange(scenario: Scenario, names: list[str]) -> tuple[Cluster | None, bool]:
+    """Some arrangement of all replicas; or else None, and whether it is certain that none exists."""
+    for packs in (False, True):
+        search = _Search(scenario, names, packs=packs)
+        if search.run():
+            return search.cluster, True
+        if search.tries_left >= 0:
+            return None, True
+    # Too large to search, so try the one arrangement that most often fits.
+    cluster = Cluster(replace(scenario, scheduler=Scheduler(algorithm="first-fit")))
+    fits = all(_place_greedily(cluster, name) for name in search.order)
+    return (cluster if fits else None), fits
 
 
 def _partners_first(cluster: Cluster, names: list[str]) -> Iterator[str]:
@@ -89,12 +103,12 @@ class _Search:
         self._packs = packs
         services = scenario.services
         self._totals = [sum(c[r] for c in cluster.capacity.values()) for r in _RESOURCES]
-        order = list(_partners_first(cluster, names))
-        self._replicas = [
-            n for n in self._hardest_first(order) for _ in range(services[n].replicas)
-        ]
+        self.order = self._hardest_first(list(_partners_first(cluster, names)))
+        self._replicas = [name for name in self.order for _ in range(services[name].replicas)]
         descent = len(self._replicas) * len(scenario.hosts)
-        self.tries_left = MAX_HOSTS_TRIED + min(descent, _MAX_HOSTS_IN_A_DESCENT)
+        # A search that could not reach the last replica only checks whether there is room at all.
+        is_small = descent <= _MAX_HOSTS_IN_A_DESCENT
+        self.tries_left = MAX_HOSTS_TRIED + descent if is_small else len(scenario.hosts)
         self._in_rules = {name for name, rivals in cluster.rivals.items() if rivals}.union(
             *(service.with_services for service in services.values())
         )
@@ -132,7 +146,7 @@ class _Search:
             stack.append(self._choices(depth + 1, failed if is_same_service else frozenset()))
         return False
 
-    def _hardest_first(self, order: list[str]) -> Iterable[str]:
+    def _hardest_first(self, order: list[str]) -> list[str]:
         """Services tied by affinity come first. They keep their order, which that rule needs."""
         services, needs = self.cluster.services, self.cluster.needs
         tied = {

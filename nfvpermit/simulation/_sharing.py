@@ -5,7 +5,7 @@ Each takes the routes whose number of transfers has changed, and sets every rate
 
 from __future__ import annotations
 
-from heapq import heapify, heappop, heapreplace
+from heapq import heapify, heappop, heappush
 from math import inf
 from typing import TYPE_CHECKING
 
@@ -77,7 +77,7 @@ def _add_dependents(group: dict[Route[Job], None], changed: list[Route[Job]]) ->
         if route.transfers:
             group[route] = None
         for pipe in route.pipes:
-            if pipe.routes and pipe not in seen:
+            if pipe not in seen:
                 seen.add(pipe)
                 for other in pipe.routes:
                     if other.bottleneck is pipe and other not in group:
@@ -91,47 +91,51 @@ def _fill(group: dict[Route[Job], None]) -> list[Route[Job]]:
     The other routes keep what they have. If some of them turn out to have more than their share,
     this stops and returns them, so that they join the group.
     """
-    spare, waiting = _room_in_pipes(group)
-    shares = [(spare[pipe] / waiting[pipe], order, pipe) for order, pipe in enumerate(spare)]
+    shares = _first_shares(group)
     heapify(shares)
     unfixed = set(group)
     while unfixed:
-        known, order, pipe = shares[0]
-        if not waiting[pipe]:
-            heappop(shares)
+        known, order, pipe = heappop(shares)
+        if not pipe.waiting:
             continue
-        share = spare[pipe] / waiting[pipe]
+        share = pipe.spare / pipe.waiting
         if share > known:  # shares only grow, so a stale entry is never late
-            heapreplace(shares, (share, order, pipe))
+            heappush(shares, (share, order, pipe))
             continue
-        if greedy := [r for r in pipe.routes if r not in group and r.rate > share * _ROUNDING]:
-            return greedy
+        fixed, greedy = [], []
         for route in pipe.routes:
             if route in unfixed:
-                unfixed.remove(route)
-                route.bottleneck = pipe
-                if share != route.rate:
-                    route.set_rate(share)
+                fixed.append(route)
+            elif route.rate > share * _ROUNDING and route not in group:
+                greedy.append(route)
+        if greedy:
+            return greedy
+        unfixed.difference_update(fixed)
+        for route in fixed:
+            route.bottleneck = pipe
+            if share != route.rate:
+                route.set_rate(share)
+            if unfixed:
                 for crossed in route.pipes:
-                    spare[crossed] -= share * route.transfers
-                    waiting[crossed] -= route.transfers
+                    crossed.spare -= share * route.transfers
+                    crossed.waiting -= route.transfers
     return []
 
 
-def _room_in_pipes(
-    group: dict[Route[Job], None],
-) -> tuple[dict[Pipe[Job], float], dict[Pipe[Job], int]]:
-    """For each pipe of the group: the bandwidth that others leave, and the group's transfers."""
-    spare: dict[Pipe[Job], float] = {}
-    waiting: dict[Pipe[Job], int] = {}
+def _first_shares(group: dict[Route[Job], None]) -> list[tuple[float, int, Pipe[Job]]]:
+    """Set `spare` and `waiting` in the group's pipes, and list each behind its equal share."""
+    shares: list[tuple[float, int, Pipe[Job]]] = []
+    seen = set()
     for member in group:
         for pipe in member.pipes:
-            if pipe not in spare:
-                room, transfers = pipe.bytes_s, 0
+            if pipe not in seen:
+                seen.add(pipe)
+                spare, waiting = pipe.bytes_s, 0
                 for route in pipe.routes:
                     if route in group:
-                        transfers += route.transfers
+                        waiting += route.transfers
                     else:
-                        room -= route.rate * route.transfers
-                spare[pipe], waiting[pipe] = room, transfers
-    return spare, waiting
+                        spare -= route.rate * route.transfers
+                pipe.spare, pipe.waiting = spare, waiting
+                shares.append((spare / waiting, len(shares), pipe))
+    return shares

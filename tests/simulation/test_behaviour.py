@@ -17,7 +17,7 @@ from nfvpermit.simulation import (
     Topology,
     simulate,
 )
-from tests.support.simulation import chain_of, latencies, scenario_of, service_of
+from tests.support.simulation import chain_of, latencies, scenario_of, service_of, writer_of
 
 ONE = {"c": chain_of("a")}
 TWO = {"x": chain_of("a"), "y": chain_of("b")}
@@ -242,3 +242,67 @@ def test_objects_are_checked_like_files():
         "services.a.endpoints.f.threads[0].instructions",
         "services.a.replicas",
     ]
+
+
+@pytest.mark.parametrize(
+    ("service", "batch", "host_bytes_s", "expected"),
+    [
+        (writer_of(4, disk_bytes_s=2), 1, None, [2]),
+        (writer_of(4, disk_bytes_s=2), 1, 1, [4]),  # the disk is slower than the limit
+        (writer_of(4, disk_bytes_s=2), 2, 8, [4, 4]),
+        (writer_of(4, disk_bytes_s=2, replicas=2), 2, 8, [2, 2]),
+        (writer_of(2, 6, disk_bytes_s=2, idle_s=1), 1, 1.6, [2 + 4 / 1.6 + 1]),
+    ],
+)
+def test_a_replicas_threads_share_its_disk_limit(service, batch, host_bytes_s, expected):
+    scenario = scenario_of({"a": service}, {"c": chain_of("a", batch=batch)})
+    hosts = {"h1": Host(cores=4, clock_hz=1e9, disk_bytes_s=host_bytes_s)}
+    assert latencies(replace(scenario, hosts=hosts)) == pytest.approx(expected)
+
+
+def test_a_timeout_frees_the_disk_limit():
+    # The first request moves 1 byte alone and 0.5 more beside the second, and then times out.
+    endpoints = {
+        "f": writer_of(9, timeout_s=2).endpoints["f"],
+        "g": writer_of(2).endpoints["f"],
+    }
+    late = replace(
+        ONE["c"], entry=("a", "g"), arrivals="recorded", arrival_times_s=[1], duration_s=2
+    )
+    scenario = scenario_of({"a": Service(endpoints=endpoints, disk_bytes_s=1)}, {**ONE, "d": late})
+    assert latencies(scenario) == pytest.approx([1 + 1.5])
+
+
+def test_an_overloaded_disk_limit_is_named():
+    scenario = scenario_of({"a": writer_of(3, disk_bytes_s=2)}, {"c": chain_of("a", duration_s=5)})
+    assert "needs 150% of the disk limit of a" in simulate(scenario).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("host", "router", "there", "back"),
+    [
+        ({"egress_bytes_s": 5e8}, {}, 2, 1),
+        ({"ingress_bytes_s": 2.5e8}, {}, 1, 4),
+        ({"network_bytes_s": 1e8, "egress_bytes_s": 5e8}, {}, 2, 10),
+        ({}, {"ingress_bytes_s": 5e8}, 2, 2),
+        ({}, {"port_bytes_s": 1e8, "ingress_bytes_s": 5e8, "egress_bytes_s": 2.5e8}, 4, 4),
+    ],
+)
+def test_each_direction_has_its_own_bandwidth(host, router, there, back):
+    chains = {"x": chain_of("a", ("a", "b", 1)), "y": chain_of("b", ("b", "a", 1))}
+    topology = Topology(routers={"r": Router(**router)}, links=cables(("h1", "r"), ("h2", "r")))
+    scenario = scenario_of({n: service_of(0) for n in "ab"}, chains, hosts=2, topology=topology)
+    hosts = {**scenario.hosts, "h1": replace(scenario.hosts["h1"], **host)}
+    assert latencies(replace(scenario, hosts=hosts)) == pytest.approx([there, back])
+
+
+def test_the_original_hands_spare_bandwidth_only_to_a_transfer_that_was_faster():
+    # Three transfers leave h1. `a` is held to 0.1 GB/s, and `c` ends first.
+    services = {name: service_of(0, on_hosts=["h1"]) for name in "abc"}
+    services["a"] = replace(services["a"], egress_bytes_s=1e8)
+    services["z"] = service_of(0, on_hosts=["h2"])
+    sizes = {"a": 1, "b": 0.9, "c": 0.45}
+    chains = {name: chain_of(name, (name, "z", size)) for name, size in sizes.items()}
+    scenario = scenario_of(services, chains, hosts=2)
+    assert latencies(scenario) == pytest.approx([10, 1 + 0.45 / 0.9, 1])
+    assert latencies(scenario, compat=True) == pytest.approx([10, 1 + 0.45 / 0.5, 1])

@@ -171,3 +171,32 @@ def test_limits(cli):
     assert missed.status == 1
     assert "the best give a mean latency of 6.000 ms" in missed.out
     assert "choose one with --scenario" in cli("scenario", "limits", EDGE, "--target-ms", 1).err
+
+
+def test_repeats_reach_the_table_and_both_csv_files(cli, tmp_path):
+    file = edited_example(
+        tmp_path, {"prototypes/traffics/steady/arrivals": "poisson"}, "minimal.json"
+    )
+    requests, summary = tmp_path / "requests.csv", tmp_path / "summary.csv"
+    options = ["--seed", 3, "--repeats", 2]
+    shown = cli("simulate", file, *options, "--csv", requests, "--summary-csv", summary).out
+    chain = cli("simulate", file, *options, "--json").json["scenarios"]["1"]["chains"]["egress"]
+    low, high = chain["confidence_intervals"]["p95_latency_s"]
+    assert duration(high) in next(line for line in shown.splitlines() if "95% to" in line)
+    [totals] = csv.DictReader(summary.read_text().splitlines())
+    assert float(totals["p95_latency_low_s"]) == pytest.approx(low)
+    seeds = [row["seed"] for row in csv.DictReader(requests.read_text().splitlines())]
+    assert (set(seeds), len(seeds)) == ({"3", "4"}, chain["requests"])
+    assert "has no effect" in cli("simulate", MINIMAL, *options).err
+    sized = ["scenario", "limits", file, "--target-ms", 50, "--service", "nat", "--step", 100]
+    assert "seed 0 only" in cli(*sized).err
+    assert "95% interval" in cli(*sized, *options).out
+
+
+def test_a_sweep_is_drawn_against_its_values(cli, tmp_path, monkeypatch):
+    drawn = []
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda self, path: drawn.append(self))
+    cli("simulate", MINIMAL, "--sweep", "cpu_clock_rate=2e9,1e9", "--plot", tmp_path / "plot.png")
+    latency, use = drawn[0].axes
+    assert latency.lines[0].get_xydata().ravel() == pytest.approx([1e9, 0.011, 2e9, 0.006])
+    assert use.get_xlabel() == "cpu_clock_rate"

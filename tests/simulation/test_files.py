@@ -7,6 +7,7 @@ import pytest
 from nfvpermit import InputError
 from nfvpermit import simulation as sim
 from nfvpermit.simulation import load_scenarios
+from tests.support.needs import need_shared
 from tests.support.simulation import edited_example
 
 STORED = Path(__file__).parent / "stored" / "scenario-v1.json"
@@ -141,6 +142,22 @@ def test_every_key_of_the_stored_format():
             {"p": {"classpath": "os.system"}},
             "p.classpath: unknown algorithm",
         ),
+        ("prototypes/traffics/uploads/arrivals", "poison", "did you mean 'poisson'?"),
+        ("prototypes/traffics/uploads/arrivals", "recorded", "uploads: recorded arrivals need"),
+        (
+            "prototypes/traffics/uploads/arrival_times_s",
+            [1.7e9],
+            "arrival_times_s: 1.7e+09 is past",
+        ),
+        ("prototypes/traffics/uploads/arrival_times_s", [], "uploads.arrival_times_s: missing"),
+        ("prototypes/traffics/uploads/arrivals_file", "no.csv", "no.csv: cannot be read"),
+        ("prototypes/traffics/uploads/duration", ..., "uploads.duration: missing"),
+        ("prototypes/traffics/uploads/arrival_interval_ns", ..., "arrival_interval_ns: missing"),
+        (
+            f"{BASE}/scaling_scenarios/#1/microservice/ids/autoscaler",
+            {"max_replicas": 3, "min_replicas": 2},
+            f"{IDS}.autoscaler: 'ids' starts with 1 replicas",
+        ),
         ("version", 2, "upgrade nfvpermit"),
     ],
 )
@@ -184,6 +201,13 @@ def test_a_classpath_is_only_a_name(tmp_path):
     [
         ("storage_driver", {"classpath": "x"}, "storage_driver: ignored"),
         ("resource_allocation_scenarios/ids/cpu_limit", 5, "ignored; did you mean 'cpu_limits'?"),
+        ("prototypes/hosts/edge/cores", 5, "ignored; did you mean 'cores_count'?"),
+        (
+            "prototypes/routers/switch/mtu",
+            9000,
+            "mtu: unknown key, ignored; the keys here are 'lat",
+        ),
+        ("prototypes/traffics/uploads/burst_s", 2, "burst_s: ignored, as arrivals is 'even'"),
         ("topologies/rack/nodes/edge2/name", "edge1", "each is taken as its own host"),
         ("service_chains/upload/edges/to-log", ..., "nodes.log: no edge leads here"),
     ],
@@ -192,3 +216,86 @@ def test_what_has_no_effect_is_noted_once(cli, tmp_path, path, value, note):
     outcome = cli("simulate", edited_example(tmp_path, {path: value}), "--json")
     assert len(outcome.json["scenarios"]) == 3
     assert outcome.err.count(note) == 1
+
+
+def test_keys_beyond_the_original_format(tmp_path):
+    rule = {"max_replicas": 4, "min_replicas": 2, "period_s": 1}
+    changes = {
+        "prototypes/hosts/edge/ingress_bw": 1e7,
+        "prototypes/hosts/edge/egress_bw": 2e7,
+        "prototypes/routers/switch/ingress_bw": 3e7,
+        "prototypes/routers/switch/egress_bw": 4e7,
+        "prototypes/traffics/uploads/arrivals": "bursty",
+        "prototypes/traffics/uploads/burst_factor": 3,
+        "prototypes/traffics/uploads/burst_s": 0.5,
+        "resource_allocation_scenarios/ids/blkio_bw": 5e7,
+        f"{BASE}/scaling_scenarios/#1/microservice/ids/replica_count": ...,
+        f"{BASE}/scaling_scenarios/#1/microservice/ids/autoscaler": rule,
+    }
+    scenario = load_scenarios(edited_example(tmp_path, changes), ids=["base"])["base"]
+    host, router = scenario.hosts["edge1"], scenario.topology.routers["tor"]
+    assert (host.ingress_bytes_s, host.egress_bytes_s) == (1e7, 2e7)
+    assert (router.ingress_bytes_s, router.egress_bytes_s) == (3e7, 4e7)
+    chain, ids = scenario.chains["upload"], scenario.services["ids"]
+    assert (chain.arrivals, chain.burst_factor, chain.burst_s) == ("bursty", 3, 0.5)
+    assert (ids.disk_bytes_s, ids.replicas, ids.autoscaler) == (5e7, 2, sim.Autoscaler(**rule))
+
+
+def test_comments_are_not_noted(cli, tmp_path):
+    changes = {"$schema": "x", "prototypes/hosts/edge/_why": "x", f"{BASE}/Description": "x"}
+    assert cli("simulate", edited_example(tmp_path, changes), "--scenario", "base").err == ""
+
+
+def test_a_bandwidth_under_the_routers_key_is_noted(cli):
+    outcome = cli("simulate", need_shared("field/scenario-host-bandwidth.json"))
+    assert (
+        "server.bandwidth: unknown key, ignored; did you mean 'network_bandwidth'?" in outcome.err
+    )
+
+
+def test_the_order_of_keys_does_not_choose_the_entry(cli):
+    outcome = cli("simulate", need_shared("field/scenario-key-order.json"), "--json")
+    chain = outcome.json["scenarios"]["1"]["chains"]["egress"]
+    assert (chain["mean_latency_s"], outcome.err) == (pytest.approx(0.006), "")
+
+
+@pytest.mark.parametrize(
+    ("edges", "entry"),
+    [
+        ("", "a"),
+        ("cb ba", "c"),
+        ("cc cb", "c"),  # a call to itself is no reason to pass a node over
+        ("bc cb ca", "b"),  # on a cycle: the first node that reaches the others
+        ("ca ab bc", "a"),
+        ("aa bc cb ca", "b"),
+    ],
+)
+def test_the_entry_follows_from_the_edges(tmp_path, edges, entry):
+    changes = {
+        "prototypes/microservices/nat": {name: {"instructions": [1]} for name in "abc"},
+        "service_chains/egress": {
+            "nodes": {name: {"microservice": "nat", "endpoint": name} for name in "abc"},
+            "edges": {edge: {"connection": list(edge)} for edge in edges.split()},
+        },
+    }
+    [scenario] = load_scenarios(edited_example(tmp_path, changes, "minimal.json")).values()
+    assert scenario.chains["egress"].entry == ("nat", entry)
+
+
+@pytest.mark.parametrize("name", ["left", "firewall", "egress"])
+def test_a_lone_surrogate_is_no_traceback(cli, tmp_path, name):
+    file = edited_example(tmp_path, {}, "minimal.json")
+    file.write_text(file.read_text().replace(f'"{name}"', f'"{name}\\ud800"'))
+    outcome = cli("simulate", file, "--json", "--csv", tmp_path / "requests.csv")
+    assert outcome.status == 0
+    assert "ud800" in outcome.out
+
+
+def test_control_characters_reach_no_output_raw(cli, tmp_path):
+    file = edited_example(tmp_path, {}, "minimal.json")
+    file.write_text(file.read_text().replace('"egress"', '"e\\u001b[2J\\u0007"'))
+    tables = [tmp_path / "requests.csv", tmp_path / "summary.csv"]
+    outcome = cli("simulate", file, "--csv", tables[0], "--summary-csv", tables[1])
+    for text in (outcome.out, *(table.read_text() for table in tables)):
+        assert "[2J" in text
+        assert not {"\x1b", "\x07"} & set(text)

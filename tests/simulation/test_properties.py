@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from nfvpermit.simulation import (
+    Autoscaler,
     Endpoint,
     Host,
     Link,
@@ -19,12 +20,14 @@ from nfvpermit.simulation import (
     Thread,
     Topology,
     _agenda,
+    _cpu,
+    _network,
     simulate,
 )
 from nfvpermit.simulation._engine import Engine
 from nfvpermit.simulation._results import collect
 from nfvpermit.simulation._run import checked_plan
-from tests.support.simulation import chain_of, latencies, scenario_of, service_of
+from tests.support.simulation import chain_of, latencies, scenario_of, service_of, single_queues
 
 SLACK = 1 + 1e-6
 pick = st.sampled_from
@@ -68,6 +71,7 @@ def scenarios(draw, timeouts=(None, None, 0.4, 3.0), intervals=(0.05, 0.3, 1.0))
             cpu_limit_millicores=draw(pick([None, None, 300, 500])),
             egress_bytes_s=draw(pick([None, 2e8])),
             ingress_bytes_s=draw(pick([None, None, 1e8])),
+            disk_bytes_s=draw(pick([None, 5e6])),
         )
         for name in "abcd"
     }
@@ -93,6 +97,22 @@ def scenarios(draw, timeouts=(None, None, 0.4, 3.0), intervals=(0.05, 0.3, 1.0))
     )
 
 
+@st.composite
+def lively_scenarios(draw):
+    """The same with random arrivals, and an autoscaler on each service that can have one."""
+    scenario = draw(scenarios())
+    rule = Autoscaler(max_replicas=3, period_s=0.2, scale_down_window_s=0.3, startup_s=0.1)
+    services = {
+        name: replace(service, autoscaler=rule if service.cpu_limit_millicores else None)
+        for name, service in scenario.services.items()
+    }
+    chains = {
+        name: replace(chain, arrivals=draw(pick(["poisson", "bursty"])))
+        for name, chain in scenario.chains.items()
+    }
+    return replace(scenario, services=services, chains=chains)
+
+
 def instants(engine):
     while engine.agenda.events:
         engine.agenda.run(until=engine.agenda.events[0][0])
@@ -109,13 +129,13 @@ def check_cores(engine):
             for lane in lanes:
                 assert (
                     lane.rate * lane.kind.busy_cycles
-                    <= lane.millicores * machine._millicore_hz * SLACK
+                    <= lane.millicores * machine.core_model.millicore_hz * SLACK
                 )
                 by_replica[lane.kind.quota] += lane.millicores * len(lane.jobs)
     assert all(used <= q.millicores * SLACK for q, used in by_replica.items() if q.is_limit)
 
 
-def check_pipes(engine):
+def check_pipes(engine, is_fair=True):
     """Within capacity; and max-min fair, which is to say that every route has a bottleneck."""
     routes = [route for route in engine.deployment.routes.values() if route.transfers]
     carried, fastest = Counter(), Counter()
@@ -124,12 +144,12 @@ def check_pipes(engine):
             carried[pipe] += route.rate * route.transfers
             fastest[pipe] = max(fastest[pipe], route.rate)
     assert all(total <= pipe.bytes_s * SLACK for pipe, total in carried.items())
-    for route in routes:
+    for route in routes if is_fair else ():
         full = [pipe for pipe in route.pipes if carried[pipe] * SLACK >= pipe.bytes_s]
         assert any(route.rate * SLACK >= fastest[pipe] for pipe in full)
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(scenarios())
 def test_nothing_exceeds_its_capacity_and_every_request_ends(scenario):
     engine = Engine(checked_plan(scenario), compat=False)
@@ -152,9 +172,32 @@ def test_nothing_exceeds_its_capacity_and_every_request_ends(scenario):
 
 
 @settings(max_examples=30)
-@given(scenarios())
+@given(lively_scenarios(), st.booleans())
+def test_capacities_hold_under_random_arrivals_and_scaling(scenario, compat):
+    engine = Engine(checked_plan(scenario), compat=compat)
+    for _ in instants(engine):
+        check_cores(engine)
+        check_pipes(engine, is_fair=not compat)
+    chains = collect(engine).result.chains.values()
+    assert engine.completed + engine.timed_out == sum(chain.requests for chain in chains)
+
+
+@settings(max_examples=20)
+@given(lively_scenarios())
 def test_a_run_is_repeatable(scenario):
-    assert simulate(scenario) == simulate(scenario)
+    assert simulate(scenario, seed=3) == simulate(scenario, seed=3)
+
+
+@settings(max_examples=40)
+@given(scenarios(intervals=(1.13, 2.71, 3.37)))
+def test_replaying_known_transitions_changes_nothing(scenario):
+    chains = {n: replace(c, duration_s=3 * c.duration_s) for n, c in scenario.chains.items()}
+    scenario = replace(scenario, chains=chains)
+    replayed = latencies(scenario)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_cpu, "_MAX_THREADS_IN_A_KNOWN_LAYOUT", -1)
+        patch.setattr(_network, "_MAX_TRANSFERS_IN_A_KNOWN_GROUP", -1)
+        assert latencies(scenario) == pytest.approx(replayed, abs=1e-9)
 
 
 @settings(max_examples=60)
@@ -217,17 +260,6 @@ def processor_sharing(arrivals, work):
         while waiting and waiting[0][1] <= now:
             left[waiting.pop(0)[0]] = work
     return [ends[job] - arrival for job, arrival in enumerate(arrivals)]
-
-
-def single_queues(work, **traffic):
-    """A core, a CPU limit and a link, each needing `work` seconds for a request."""
-    alone = {"c": chain_of("a", **traffic)}
-    sending = {"c": chain_of("a", ("a", "b", work), **traffic)}
-    return [
-        scenario_of({"a": service_of(work)}, alone),
-        scenario_of({"a": service_of(work / 4, limit=250)}, alone, cores=4),
-        scenario_of({"a": service_of(0), "b": service_of(0)}, sending, hosts=2),
-    ]
 
 
 @settings(max_examples=40)

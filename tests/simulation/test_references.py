@@ -45,6 +45,19 @@ def test_every_reference_answer_is_met():
     assert not misses
 
 
+@pytest.mark.parametrize(
+    "name", ["mixed_qos_shared_hosts", "multihop_shaped", "three_chains_limits"]
+)
+def test_scenarios_in_which_nothing_repeats(name):
+    path = need_shared(f"perfsim/irregular/{name}.json")
+    ours = run(path).chains
+    for chain, expected in json.loads(path.with_suffix(".expected.json").read_text())[
+        "chains"
+    ].items():
+        assert ours[chain].requests == expected["requests"]
+        assert ours[chain].mean_latency_s == pytest.approx(expected["mean_latency_s"], rel=0.001)
+
+
 def test_balancing_follows_the_original_request_by_request():
     path = need_shared("perfsim/cases/stream_overcommit_2cores.expected.json")
     expected = json.loads(path.read_text())["chains"]["c"]["latencies_s"]

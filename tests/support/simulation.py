@@ -19,14 +19,20 @@ def service_of(*seconds, limit=None, request=None, timeout_s=None, **settings):
     )
 
 
-def chain_of(entry, *calls, interval_s=1.0, duration_s=1.0, batch=1):
+def writer_of(*sizes, timeout_s=None, idle_s=0.0, **settings):
+    """A service whose endpoint `f` has a thread for each of `sizes`, which only uses the disk."""
+    threads = [Thread(instructions=0, disk_bytes=size, idle_s=idle_s) for size in sizes]
+    return Service(endpoints={"f": Endpoint(threads=threads, timeout_s=timeout_s)}, **settings)
+
+
+def chain_of(entry, *calls, interval_s=1.0, duration_s=1.0, **traffic):
     """A chain between `f` endpoints. A call is (source, target, gigabytes)."""
     return Chain(
         entry=(entry, "f"),
         calls=[Call(source=(a, "f"), target=(b, "f"), size_bytes=gb * 1e9) for a, b, gb in calls],
         interval_s=interval_s,
         duration_s=duration_s,
-        batch=batch,
+        **traffic,
     )
 
 
@@ -35,6 +41,18 @@ def scenario_of(services, chains, *, hosts=1, cores=1, **settings):
     host = Host(cores=cores, clock_hz=1e9, network_bytes_s=1e9)
     machines = {f"h{number}": host for number in range(1, hosts + 1)}
     return Scenario(hosts=machines, services=services, chains=chains, **settings)
+
+
+def single_queues(work, **traffic):
+    """A core, a CPU limit, a link and a disk limit, each needing `work` seconds for a request."""
+    alone = {"c": chain_of("a", **traffic)}
+    sending = {"c": chain_of("a", ("a", "b", work), **traffic)}
+    return [
+        scenario_of({"a": service_of(work)}, alone),
+        scenario_of({"a": service_of(work / 4, limit=250)}, alone, cores=4),
+        scenario_of({"a": service_of(0), "b": service_of(0)}, sending, hosts=2),
+        scenario_of({"a": writer_of(work * 1e6, disk_bytes_s=1e6)}, alone),
+    ]
 
 
 def latencies(scenario, **options):
