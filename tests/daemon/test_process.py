@@ -125,7 +125,7 @@ def test_status_draws_one_daemon_and_goes_on_past_a_dead_one(tmp_path, cli, monk
         dead = f"ipc://{tmp_path}/none"
         fleet = cli("status", "--endpoint", daemon.endpoint, "--endpoint", dead, "--json")
         assert daemon.client.admit("router", 10)["domain"] == 1
-    assert "io io . . . . A A A A A best effort" in " ".join(drawn.split())
+    assert "io io . . . . A A A A A VNF" in " ".join(drawn.split())
     assert "[red]fw" in drawn
     assert "\x1b" not in drawn
     assert fleet.status == 1
