@@ -1,4 +1,4 @@
-"""Prediction: speed, the daemon's memory, accuracy on a BlueField-2, and placement in simulation.
+"""Prediction: speed and memory, accuracy on a BlueField-2, and simulated placement and diagnosis.
 
 `--shuffles 5` repeats the cross-validation, at about a minute each.
 """
@@ -31,15 +31,16 @@ from nfvpermit.prediction import (
     predict,
     save_model,
 )
+from nfvpermit.prediction._arrivals import Arrival, Arrivals, spare_nics
 from nfvpermit.prediction._contention import Catalogue
 from nfvpermit.prediction._evaluate import evaluate, read_trial
 from nfvpermit.prediction._inputs import DEFAULT_TRAFFIC
-from nfvpermit.prediction._measurements import read_memory_runs
+from nfvpermit.prediction._measurements import read_accelerator_runs, read_memory_runs
 from nfvpermit.prediction._model import Method
 from nfvpermit.prediction._outlook import Function, Outlook, arriving, outlooks
 from nfvpermit.prediction._placement import Nic, Strategy, place
 from nfvpermit.prediction._train import train, train_from_files
-from tests.support.colocation import KINDS, Profiler, together
+from tests.support.colocation import IPCOMP, KINDS, Profiler, diagnoses, together
 from tests.support.daemon import running_daemon
 from tests.support.needs import REPO
 
@@ -117,6 +118,8 @@ def accuracy(shuffles):
     for name, score in result.baselines.items():
         figure(f"test set: MAPE of the {name} baseline", score.mape_percent, "%")
 
+    uncertainty(result, test)
+
     # Each fold chooses its method and sizes its interval from its own training rows.
     runs = read_memory_runs(DATA / "memory.csv")
     folds = [
@@ -127,6 +130,30 @@ def accuracy(shuffles):
     label = f"nested 10-fold cross-validation x {shuffles}"
     figure(f"{label}: MAPE", fmean(fold.mape_percent for fold in folds), "%", at_most=4.5)
     figure(f"{label}: the interval holds", fmean(f.interval_coverage_percent for f in folds), "%")
+
+
+def uncertainty(result, test):
+    """Our error and our lead over the authors' method, each with a bootstrap 95% interval."""
+    runs = read_memory_runs(DATA / "memory.csv")
+    regex = {"regex": read_accelerator_runs(DATA / "regex.csv", "regex")}
+    authors = evaluate(train("authors", runs, regex, method=Method.BOOSTING).model, test)
+    ours, theirs = (
+        100 * np.abs(np.array(each.predictions) / each.measured - 1) for each in (result, authors)
+    )
+    bound = np.array(result.bottlenecks)
+    samples = {
+        "our MAPE": ours,
+        "the authors' method": theirs,
+        "our lead": theirs - ours,
+        **{
+            f"{sum(bound == name)} {name}-bound rows": ours[bound == name]
+            for name in np.unique(bound)
+        },
+    }
+    for label, errors in samples.items():
+        means = np.random.default_rng(0).choice(errors, (10_000, len(errors))).mean(axis=1)
+        low, high = np.percentile(means, [2.5, 97.5])
+        figure(f"test set: {label} (95%: {low:.1f} to {high:.1f})", errors.mean(), "%")
 
 
 @cache
@@ -227,7 +254,7 @@ def placement():
         functions = list(arrivals.values())
         optimum = fewest_nics(functions)
         for label, (strategy, judge, headroom) in approaches.items():
-            spares = (Nic(f"nic-{n}", 2 * FUNCTIONS_PER_NIC, 0, judge) for n in range(ARRIVALS))
+            spares = [Nic(f"nic-{n}", 2 * FUNCTIONS_PER_NIC, 0, judge) for n in range(ARRIVALS)]
             plan = place(functions, strategy, [], spares, headroom_percent=headroom)
             wastage[label].append(plan.nics_used / optimum - 1)
             for nic in plan.nics:
@@ -237,6 +264,46 @@ def placement():
         figure(f"{label}: SLA violations", 100 * fmean(missed[label]), "%")
 
 
+def placement_growth():
+    heading("Placing by all three strategies, where no two functions have the same traffic")
+    models = bundled_models() | {"nids": load_model(EXAMPLES / "nids.json")}
+    seconds = {}
+    for count in (500, 5000):
+        rng = random.Random(0)
+        arrivals = Arrivals(
+            function=tuple(
+                Arrival(
+                    name=f"f{n}",
+                    nf=rng.choice(sorted(models)),
+                    traffic=Traffic(rng.randint(1000, 30_000), 1500, rng.uniform(0, 300)),
+                    max_drop_percent=rng.uniform(5, 40),
+                )
+                for n in range(count)
+            )
+        )
+        start = time.process_time()
+        spares = spare_nics(arrivals, models, "")
+        for strategy in Strategy:
+            place(arrivals.functions(), strategy, [], spares)
+        seconds[count] = time.process_time() - start
+        figure(f"{count:,} functions", seconds[count], "s")
+    figure("ten times the functions take", seconds[5000] / seconds[500], "times", at_most=12)
+
+
+def diagnosis():
+    heading("Bottlenecks named on a SIMULATED NIC, as the match rate goes from 0 to 1100")
+    for kind in (*(k for k in KINDS if k.name in ("stats", "monitor", "nids")), IPCOMP):
+        with TemporaryDirectory() as folder:
+            verdicts = [v for seed in range(5) for v in diagnoses(kind, folder, seed)]
+        # In run to completion, `bottleneck` is the resource whose contention costs the most.
+        for truth in ["longest_stage"] + ["most_slowed_stage"] * (kind.pattern != "pipeline"):
+            pairs = [(verdict.named, getattr(verdict, truth)) for verdict in verdicts]
+            label = f"{kind.name}, {truth.replace('_', ' ')}"
+            figure(f"{label}: nfvpermit", 100 * fmean(named == true for named, true in pairs), "%")
+            # SLOMO models memory alone, so that is the only bottleneck that it can name.
+            figure(f"{label}: SLOMO", 100 * fmean(true == "memory" for _, true in pairs), "%")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--shuffles", type=int, default=1)
@@ -244,6 +311,8 @@ def main():
     memory(speed())
     accuracy(shuffles)
     placement()
+    placement_growth()
+    diagnosis()
 
 
 if __name__ == "__main__":

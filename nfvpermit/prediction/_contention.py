@@ -14,8 +14,8 @@ from nfvpermit.prediction._inputs import (
     Competitor,
     Traffic,
 )
-from nfvpermit.prediction._model import Memory, Model
-from nfvpermit.prediction._running import Running, Source
+from nfvpermit.prediction._model import Memory, Model, uses
+from nfvpermit.prediction._running import PredictionInput, Running, Source
 
 NO_COUNTERS = (0.0,) * len(COUNTERS)
 _UNKNOWN = (math.nan,) * len(COUNTERS)
@@ -181,12 +181,17 @@ def _running(known: Contention, model: Model, vnf: Running, traffic: Traffic | N
     defaults = []
     if traffic is None:
         traffic, inputs = vnf.traffic_now()
-        defaults = [each.name for each in inputs if each.source == "default"]
+        defaults = defaults_in_use(model, inputs)
     rate_kpps = math.inf if vnf.rate_mpps is None else vnf.rate_mpps * 1e3
     known = _modelled(known, model, traffic, rate_kpps)
     if not defaults:
         return known
     return known._replace(doubts=(*known.doubts, (default_traffic(known.name, defaults), ())))
+
+
+def defaults_in_use(model: Model, inputs: Sequence[PredictionInput]) -> list[str]:
+    """The traffic attributes that nobody gave, and that change this model's answers."""
+    return [each.name for each in inputs if each.source == "default" and uses(model, each.name)]
 
 
 def default_traffic(vnf: str, attributes: Sequence[str]) -> str:

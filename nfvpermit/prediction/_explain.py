@@ -63,9 +63,10 @@ def _uncertain_size(name: str, size: WorkingSet, unit: str) -> str:
     if math.isinf(size.most):
         return f"{name}: no reading of wss; its LLC occupancy stands in, and the interval is wider"
     choice = "the upper bound" if size.source == "upper bound" else "its LLC occupancy"
+    cause = " because of huge pages" if size.least else ""  # at 0, it is still being measured
     return (
         f"{name}: its working set is only known to be {size.least:,.1f} to {size.most:,.1f} "
-        f"{unit}; {choice} is taken, and the interval is wider"
+        f"{unit}{cause}; {choice} is taken, and the interval is wider"
     )
 
 

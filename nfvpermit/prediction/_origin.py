@@ -29,12 +29,14 @@ def read_origin(path: StrPath, given: Mapping[str, object]) -> Origin:
     chosen = {key: value for key, value in given.items() if value is not None}
     sheet = read_csv(path, MEMORY_COLUMNS, max_rows=MAX_TRAINING_ROWS)
     if HARDWARE not in chosen:
-        rows = [row for row in sheet.rows if sheet.text(row, HARDWARE)]
-        chosen[HARDWARE] = first = sheet.text(rows[0], HARDWARE) if rows else ""
-        others = (row for row in rows if sheet.text(row, HARDWARE).casefold() != first.casefold())
-        if other := next(others, None):
-            problem = f"{quoted(sheet.text(other, HARDWARE))} differs from {quoted(first)}"
-            sheet.complain(other, HARDWARE, f"{problem}; train one model for each kind of host")
+        names = ((row, " ".join(sheet.text(row, HARDWARE).split())) for row in sheet.rows)
+        named = [(row, name) for row, name in names if name]
+        chosen[HARDWARE] = first = named[0][1] if named else ""
+        for row, name in named:
+            if name.casefold() != first.casefold():
+                problem = f"{quoted(name)} differs from {quoted(first)}"
+                sheet.complain(row, HARDWARE, f"{problem}; train one model for each kind of host")
+                break
     if WSS_WINDOW not in chosen:
         windows = [sheet.number(r, WSS_WINDOW) for r in sheet.rows if sheet.text(r, WSS_WINDOW)]
         sheet.check()

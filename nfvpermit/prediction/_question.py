@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from msgspec import Struct
 
 from nfvpermit._common.errors import InputError, quoted
-from nfvpermit.prediction._contention import Catalogue, default_traffic
+from nfvpermit.prediction._contention import Catalogue, default_traffic, defaults_in_use
 from nfvpermit.prediction._coverage import Gaps
 from nfvpermit.prediction._inputs import MAX_COMPETITORS, Competitor, Competitors, Name, Traffic
-from nfvpermit.prediction._model import DEFAULT_WSS_WINDOW_S, Model, uses
+from nfvpermit.prediction._model import DEFAULT_WSS_WINDOW_S, Model
 from nfvpermit.prediction._predict import Situation
 from nfvpermit.prediction._running import PredictionInput
 
@@ -53,7 +53,7 @@ def resolve(question: Question, catalogue: Catalogue) -> Situation:
         if not question.vnf:
             raise InputError("traffic: missing; give flows, packet_size and mtbr")
         traffic, inputs = catalogue.vnf(question.vnf, "vnf").traffic_now()
-    defaults = [each.name for each in inputs if each.source == "default" and uses(model, each.name)]
+    defaults = defaults_in_use(model, inputs)
     warnings = [default_traffic(question.vnf or "", defaults)] if defaults else []
     return Situation(model, traffic, catalogue.contentions(competitors), inputs, warnings)
 

@@ -1,7 +1,8 @@
 """A made-up function on a made-up NIC, for rehearsing an experiment with no hardware.
 
-The function looks each packet up in a flow table, which competes for a shared cache. Its match
-rate matters only if it uses an accelerator. None of these figures was measured.
+The function looks each packet up in a flow table, which competes for a shared cache. An
+accelerator's time grows with the match rate or, for compression, with the packet size. None of
+these figures was measured.
 """
 
 import random
@@ -28,6 +29,7 @@ class SimulatedFunction:
     flow_bytes: float = 160.0
     request_us: float = 0.3
     per_mtbr_us: float = 0.0006
+    per_compressed_byte_us: float = 0.0003
 
     def throughput_kpps(self, experiment: ModelExperiment, conditions: Conditions) -> float:
         """The true throughput: a pipeline of the cores and each accelerator, with one queue."""
@@ -43,7 +45,11 @@ class SimulatedFunction:
         for name in experiment.accelerator:
             load = conditions.load if name == conditions.accelerator else None
             rival_us = 1000 * load.load_ms if load else 0.0
-            stages_us.append(self.request_us + traffic["mtbr"] * self.per_mtbr_us + rival_us)
+            if "compress" in name:
+                work_us = traffic["packet_size"] * self.per_compressed_byte_us
+            else:
+                work_us = traffic["mtbr"] * self.per_mtbr_us
+            stages_us.append(self.request_us + work_us + rival_us)
         return 1000 / max(stages_us)
 
 

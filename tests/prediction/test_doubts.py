@@ -15,6 +15,7 @@ from nfvpermit.prediction._measurements import MEMORY_COLUMNS
 from nfvpermit.prediction._predict import predict_in
 from nfvpermit.prediction._question import Question, resolve
 from nfvpermit.prediction._running import Running
+from tests.support.needs import need_shared
 
 TRAFFIC = Traffic(flows=1000, packet_size=1000, mtbr=300)
 # Beside these, the stored model loses a fifth at 5 MB, and 36% at 10 MB or more.
@@ -188,3 +189,5 @@ def test_counters_are_taken_as_status_prints_them(cli, tmp_path):
         (tmp_path / "q.json").write_text(json.dumps(question))
         answers.append(cli("predict", tmp_path / "q.json", "--json").json)
     assert answers[0] == answers[1] == answers[2]
+    exported = need_shared("field/question-status-counters.json")
+    assert cli("predict", exported, "--json").json == answers[0]

@@ -217,3 +217,13 @@ def test_the_authors_notice_ships_beside_the_model(flowmonitor):
     assert notice == (REPO / "NOTICE").read_text()
     assert "Tomur authors" in notice
     assert "NOTICE" in msgspec.to_builtins(flowmonitor)["credit"]
+
+
+@pytest.mark.parametrize(
+    ("flows", "wss", "released_kpps"),
+    [(8000, 8, 766.026019), (24_000, 2, 643.123743), (1e6, 8, 698.896887), (1e7, 14, 671.856565)],
+)
+def test_flowmonitor_predicts_what_it_did_when_released(flowmonitor, flows, wss, released_kpps):
+    rival = Competitor(counters=Counters(l2crd=1.2e8, l2cwr=6e7, wss=wss))
+    answer = predict(flowmonitor, Traffic(flows, 1500, 330), [rival])
+    assert answer.throughput_kpps == pytest.approx(released_kpps)

@@ -30,10 +30,15 @@ def ask(stored):
 
 
 @pytest.fixture(scope="module")
-def daemons(request, tmp_path_factory, stored_path):
+def resident():
+    with subprocess.Popen(["sleep", "600"]) as process:
+        yield process
+        process.kill()
+
+
+@pytest.fixture(scope="module")
+def daemons(tmp_path_factory, stored_path, resident):
     """One that runs the stored function, and one that runs nothing."""
-    resident = subprocess.Popen(["sleep", "600"])
-    request.addfinalizer(lambda: (resident.kill(), resident.wait()))
     idle = f'backend = "none"\ninterval = 0.05\nmodels = ["{stored_path}"]\n'
     busy = (
         f'{idle}[[vnf]]\nname = "resident"\npid = {resident.pid}\nmodel = "stored"\n'

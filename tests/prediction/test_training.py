@@ -13,7 +13,7 @@ from nfvpermit.prediction._measurements import MEMORY_COLUMNS, Run, read_memory_
 from nfvpermit.prediction._model import Method, Pattern
 from nfvpermit.prediction._selection import as_columns, fit, with_cache_accesses
 from nfvpermit.prediction._train import train, train_from_files
-from tests.support.colocation import KINDS, Profiler, together
+from tests.support.colocation import IPCOMP, KINDS, Profiler, diagnoses, together
 from tests.support.needs import need_shared
 
 MONITOR, NIDS = KINDS[-2:]
@@ -84,6 +84,12 @@ def test_pattern_queues_and_footprint_are_recovered_from_a_simulated_nic(tmp_pat
         twin = Competitor(nf=kind.name, traffic=DEFAULT_TRAFFIC)
         answer = predict(model, DEFAULT_TRAFFIC, [twin])
         assert answer.throughput_kpps == pytest.approx(together([kind, kind])[0], rel=0.04)
+
+
+def test_the_bottleneck_is_named_as_it_moves_among_three_resources(tmp_path):
+    verdicts = list(diagnoses(IPCOMP, tmp_path, seed=1))
+    assert {verdict.longest_stage for verdict in verdicts} == {"memory", "regex", "compression"}
+    assert fmean(verdict.named == verdict.longest_stage for verdict in verdicts) > 0.9
 
 
 def test_counters_that_the_host_lacks_are_left_out_with_a_warning(tmp_path):

@@ -10,15 +10,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nfvpermit._common.csv_file import write_csv
-from nfvpermit.prediction import Traffic
+from nfvpermit.prediction import AcceleratorUse, Competitor, Counters, Traffic, predict
 from nfvpermit.prediction._inputs import COUNTERS, DEFAULT_TRAFFIC
+from nfvpermit.prediction._model import Method, Pattern
+from nfvpermit.prediction._train import train_from_files
 
 CACHE_MBYTE = 6.0
 QUIET = dict.fromkeys(COUNTERS, 0.0)
 
 
 class Kind(NamedTuple):
-    """A function's costs per packet. `regex_us` is its request's time at 600 matches/MB."""
+    """A function's costs per packet. `regex_us` is its request's time at 600 matches/MB.
+
+    `compression_us` is the time of a 1500-byte packet, on one queue.
+    """
 
     name: str
     base_us: float
@@ -28,6 +33,7 @@ class Kind(NamedTuple):
     regex_us: float = 0.0
     queues: int = 1
     pattern: str = "pipeline"
+    compression_us: float = 0.0
 
     def table_mbyte(self, traffic):
         return 0.3 + traffic.flows * self.flow_bytes / 1e6
@@ -35,17 +41,24 @@ class Kind(NamedTuple):
     def request_us(self, traffic):
         return self.regex_us * (0.25 + 0.75 * traffic.mtbr / 600)
 
-    def kpps(self, traffic, counters=QUIET, rivals=()):
-        """Its true throughput. A rival on the accelerator is (queues, request us, offered kpps)."""
+    def kpps(self, *conditions):
+        """Its true throughput, under the arguments of `stages_us`."""
+        stages = self.stages_us(*conditions).values()
+        return 1e3 / (max(stages) if self.pattern == "pipeline" else sum(stages))
+
+    def stages_us(self, traffic, counters=QUIET, rivals=(), compression_rivals=()):
+        """A packet's time in each resource. A rival is (queues, request us, offered kpps)."""
         accesses = counters["l2crd"] + counters["l2cwr"]
         own = self.table_mbyte(traffic)
         evicting = counters["wss"] * accesses / (accesses + 4e7)
         missed = 1 - CACHE_MBYTE / math.hypot(CACHE_MBYTE, own + evicting)
-        core_us = self.base_us + self.miss_us * missed * (1 + accesses / 1e9)
-        if not self.regex_us:
-            return 1e3 / core_us
-        regex_us = _turnaround_us(self.queues, self.request_us(traffic), rivals)
-        return 1e3 / (max(core_us, regex_us) if self.pattern == "pipeline" else core_us + regex_us)
+        stages = {"memory": self.base_us + self.miss_us * missed * (1 + accesses / 1e9)}
+        if self.regex_us:
+            stages["regex"] = _turnaround_us(self.queues, self.request_us(traffic), rivals)
+        if self.compression_us:
+            request_us = self.compression_us * (0.2 + 0.8 * traffic.packet_size / 1500)
+            stages["compression"] = _turnaround_us(1, request_us, compression_rivals)
+        return stages
 
     def counters(self, traffic, kpps):
         return counters_of(kpps * 1e3 * self.cache_accesses, self.table_mbyte(traffic))
@@ -59,6 +72,7 @@ KINDS = (
     Kind("monitor", base_us=0.9, miss_us=0.5, flow_bytes=160, cache_accesses=40, regex_us=0.7),
     Kind("nids", 0.9, 0.6, 120, 50, regex_us=0.5, queues=2, pattern="run-to-completion"),
 )
+IPCOMP = Kind("ipcomp", 0.8, 0.5, 100, 40, regex_us=0.6, compression_us=0.6)
 
 
 def counters_of(accesses, wss):
@@ -76,6 +90,11 @@ def _turnaround_us(queues, request_us, rivals):
         busy = rounds * queues * request_us + sum(min(rounds * n, r) * us for n, us, r in rivals)
         slow, fast = (rounds, fast) if busy < 1e3 else (slow, rounds)
     return 1e3 / (fast * queues)
+
+
+def busy(load_ms):
+    """The rivals that put this load on an accelerator: one queue that is never empty."""
+    return [(1, load_ms * 1e3, math.inf)] if load_ms else []
 
 
 def together(kinds, traffic=DEFAULT_TRAFFIC):
@@ -115,6 +134,17 @@ class Profiler:
                 runs.append({"mtbr": mtbr, "regex_load_ms": load_ms, "throughput_kpps": kpps})
         return self._write("regex", runs)
 
+    def compression(self):
+        runs = []
+        for size in (256, 800, 1500):
+            for load_ms in (0.002, 0.005, 0.01):
+                kpps = self._kind.kpps(Traffic(16_000, size, 600), QUIET, (), busy(load_ms))
+                kpps *= self._random.gauss(1, self._noise)
+                runs.append(
+                    {"packet_size": size, "compression_load_ms": load_ms, "throughput_kpps": kpps}
+                )
+        return self._write("compression", runs)
+
     def co_runs(self, rows=12, *, label="co-runs"):
         runs = [
             self._run(self._traffic(), self._antagonist(True), self._random.uniform(0, 0.002))
@@ -144,14 +174,49 @@ class Profiler:
         return run | {"throughput_kpps": self._measure(traffic, counters, load_ms)}
 
     def _measure(self, traffic, counters, load_ms):
-        rivals = [(1, load_ms * 1e3, math.inf)] if load_ms else []
-        return self._kind.kpps(traffic, counters, rivals) * self._random.gauss(1, self._noise)
+        return self._kind.kpps(traffic, counters, busy(load_ms)) * self._random.gauss(
+            1, self._noise
+        )
 
     def _write(self, label, runs):
         path = self._folder / f"{self._kind.name}-{label}.csv"
         rows = [[f"{float(f'{value:.5g}'):.12g}" for value in run.values()] for run in runs]
         write_csv(path, list(runs[0]), rows)
         return path
+
+
+class Verdict(NamedTuple):
+    """The bottleneck that a model names, and two true ones."""
+
+    named: str
+    longest_stage: str
+    most_slowed_stage: str
+
+
+def diagnoses(kind, folder, seed):
+    """Tomur's diagnosis experiment, as Verdicts.
+
+    A model is trained on noisy runs. Under each of ten random loads on memory and the
+    accelerators, the match rate then goes from 0 to 1100.
+    """
+    profiler, rng = Profiler(kind, folder, seed), random.Random(seed)
+    files = {"regex": profiler.regex()} if kind.regex_us else {}
+    files |= {"compression": profiler.compression()} if kind.compression_us else {}
+    pattern = Pattern(kind.pattern)
+    model = train_from_files("f", profiler.memory(), files, pattern, method=Method.CACHE).model
+    for _ in range(10):
+        counters = counters_of(3e8 * rng.random() ** 2, rng.uniform(0.1, 16))
+        loads_us = {name: rng.uniform(0.1, 0.8) for name in ("regex", "compression")}
+        uses = {name: AcceleratorUse(queues=1, service_us=us) for name, us in loads_us.items()}
+        rival = Competitor(counters=Counters(**counters), accelerators=uses)
+        for mtbr in range(0, 1101, 50):
+            traffic = Traffic(16_000, 1500, mtbr)
+            stages = kind.stages_us(
+                traffic, counters, *(busy(us / 1e3) for us in loads_us.values())
+            )
+            added = {name: stages[name] - us for name, us in kind.stages_us(traffic).items()}
+            named = predict(model, traffic, [rival]).bottleneck
+            yield Verdict(named, max(stages, key=stages.get), max(added, key=added.get))
 
 
 if __name__ == "__main__":
