@@ -40,7 +40,8 @@ _DIRECTION = r"(?:rx|tx|(?:if(?:hc)?)?(?:in|out))?"
 _IN_HEADING = re.compile(
     rf"(?<![A-Za-z\d]){_DIRECTION}({_UNIT.pattern})(?![A-Za-z])", re.IGNORECASE
 )
-_WORD_START = re.compile(r"(?<=[a-z][a-z\d])(?=[A-Z])(?!(?<=k)B(?:/|ps))")  # in camelCase
+# Where a word starts in camelCase, but not inside kB/s or MiBytes.
+_WORD_START = re.compile(r"(?<=[a-z][a-z\d]|[A-Z][a-hj-z])(?=[A-Z])(?!(?<=k)B(?:/|ps))")
 _AFTER_NUMBER = re.compile(r"(?:^|[\s(\[-])[\d.]+\s?$")  # a link's speed: "uplink 10 Gbps"
 _SYSSTAT = re.compile(r"[rt]x(kB|pck)/s", re.IGNORECASE)
 _PROMQL_RATE = re.compile(r"\bi?rate\s*\(.*\[.+\]")

@@ -1,6 +1,8 @@
 """Threads from perf's output, and chains from traces."""
 
+import base64
 import json
+import re
 from contextlib import suppress
 
 import pytest
@@ -46,6 +48,29 @@ def saved(tmp_path_factory):
         "600,,instructions,9\n300,,cycles,9\n200,,cycles:u,9\n",
         "600,,instructions,9\n200,,cycles:u,9\n300,,cycles,9\n",
         "600,,instructions,9\n100,,cycles:k,9\n200,,cycles:u,9\n",
+        "600||instructions|9|100.00\n300||cycles|9|100.00\n",
+        "600  instructions 2.87% 9 100.00\n300  cycles 9 100.00\n<not counted>  cycles 0 0.00\n",
+        "600::instructions:u:9:100.00\n100::cycles:u:9:100.00\n200::cycles:k:9:100.00\n",
+        "600,,INST_RETIRED.ANY\n300,,CPU_CLK_UNHALTED.THREAD\n7,,ref-cycles\n",
+        "600,,inst_retired\n600,,instructions\n300,,cpu_cycles\n9,,arm_dsu_0/cycles/\n",
+        "400,,instructions,/a,9,100.00\n200,,instructions,/b,9,100.00\n300,,cycles,/a,9,100.00\n",
+        "# started on A\n400,,instructions\n300,,cycles\n# started on B\n200,,instructions\n",
+        "900,,instructions,25,25,00,,\n500,,instructions,75,75,00,,\n300,,cycles,9,100,00,,\n",
+        # A process on a hybrid CPU, whose counters also had to take turns.
+        "900,,cpu_atom/instructions/,10,10.00\n500,,cpu_core/instructions/,30,30.00\n300,,cycles",
+        # The whole of a hybrid CPU with more cores of one type, taking turns likewise.
+        "100,,cpu_atom/instructions/,40,50.00\n500,,cpu_core/instructions/,80,50.00\n300,,cycles",
+        "  900  cpu_atom/instructions/u  # 1,2 insn  ( +-  2,08% )  (25,00%)\n"
+        "  500  cpu_core/instructions:u/     (75,00%)\n  300      cycles:u\n",
+        " Performance counter stats for 'system wide':\n\n  100   cpu_atom/instructions/ (50.00%)\n"
+        "  500   cpu_core/instructions/ (50.00%)\nS0-D0-C0     2      300      cycles\n",
+        "#  time  counts unit events\n 0.100450210   250      instructions\n"
+        " 0.200450210   350      instructions\n 0.200450210   300      cycles\n\n"
+        " Performance counter stats for 'x':\n\n   600      instructions\n   300      cycles\n",
+        '{"interval": 1.0, "cpu": "0", "counter-value" : "200,000000", "event" : "instructions"}\n'
+        '{"interval": 1.0, "cpu": "1", "counter-value" : "400,000000", "event" : "instructions"}\n'
+        '{\n"interval": 1.0,\n"counter-value": "300",\n"event": "cycles", "pcnt-running": 100,00}\n'
+        '{"counter-value" : "600.000000", "event" : "instructions"}\n',
     ],
 )
 def test_the_forms_of_perf_output(saved, text):
@@ -54,6 +79,36 @@ def test_the_forms_of_perf_output(saved, text):
 
 
 counts = st.integers(1, 10**12)
+
+
+@given(
+    st.lists(st.tuples(counts, counts), min_size=1, max_size=3),
+    st.sampled_from([",", ".", " ", "\u202f", "\u00a0", "’", ""]),
+    st.sampled_from(["text", "json", ",", ";", "\t", "|", " ", ":", ";;"]),
+)
+def test_every_form_and_locale_gives_the_same_threads(saved, measured, grouping, form):
+    def line(thread, count, event):
+        if form == "text":
+            return f"{thread:>24} {f'{count:,}'.replace(',', grouping):>20}      {event}   # 1.2 x"
+        if form == "json":
+            return json.dumps({"thread": thread, "counter-value": f"{count:f}", "event": event})
+        return form.join([thread, str(count), "", event, "9", "100.00", "", ""])
+
+    lines = [
+        line(f"cycles-{number}", count, event)
+        for number, pair in enumerate(measured)
+        for count, event in zip(pair, ("cycles", "instructions"), strict=True)
+    ]
+    found = [(t.instructions, t.cpi) for t in threads_from_perf_stat(saved("\n".join(lines)))]
+    assert sorted(found) == sorted((done, cycles / done) for cycles, done in measured)
+
+
+def test_arms_cache_events(saved):
+    events = {"inst_retired": 900, "cpu_cycles": 900, "mem_access": 70}
+    events |= {"ll_cache_rd": 20, "ll_cache_miss_rd": 5}
+    text = "".join(f"{count},,armv8_pmuv3_0/{event}/\n" for event, count in events.items())
+    [thread] = threads_from_perf_stat(saved(text))
+    assert (thread.memory_accesses, thread.cache_references, thread.cache_misses) == (70, 20, 5)
 
 
 @given(st.lists(st.tuples(counts, counts, counts, counts, counts), min_size=1, max_size=4))
@@ -79,7 +134,7 @@ def test_a_profile_alone_takes_the_cycles_that_were_measured(saved, measured):
         ("5,,instructions,9", "no count of cycles"),
         ("a-1,5,,instructions\na-1,5,,cycles\nb-2,5,,cycles", "of instructions for thread 2"),
         ("5,,cycles,9\n-5,,instructions,9", "line 2: '-5' is not a count"),
-        ("  1,234,567   instructions\n  2,345   cycles", "record with perf stat -x,"),
+        ("  1,234,567      instructions\n  <not supported>      cycles", "no count of cycles"),
     ],
 )
 def test_unusable_perf_output(saved, text, message):
@@ -143,6 +198,81 @@ def test_what_a_chain_cannot_say_is_noted(saved):
     assert read_trace(saved(spans), "other", 0).entry == ("z", "f")
 
 
+def test_spans_with_no_service_invent_none(saved):
+    spans = [
+        zipkin("0", None, None, "proxy"),
+        zipkin("1", "0", "a"),
+        zipkin("2", "1", "a", kind="CLIENT", remoteEndpoint={"serviceName": "b"}),
+        zipkin("3", "2", None, kind="SERVER"),
+        zipkin("4", "1", None, "lost", kind="SERVER"),
+        zipkin("5", "1", "a", kind="CLIENT", tags={"peer.service": "outer"}),
+        zipkin("6", "5", "a", kind="CLIENT", tags={"db.system": "redis"}),
+    ]
+    assert calls_of(saved(spans)) == [("a.f", "b.f", 0)]
+    notes = read_trace(saved(spans), None, 0).notes
+    assert any(note.endswith("part of their callers: 'lost'") for note in notes)
+    assert any(note.endswith("are left out: 'a' to 'redis'") for note in notes)
+
+
+def test_jaegers_links(saved):
+    def span(number, *references):
+        links = [
+            {"refType": kind, "traceID": trace, "spanID": to} for kind, trace, to in references
+        ]
+        own = {"spanID": str(number), "operationName": "f", "startTime": number}
+        return own | {"process": {"serviceName": f"s{number}"}, "references": links}
+
+    spans = [
+        span(1, ("FOLLOWS_FROM", "t", "3")),
+        span(2, ("CHILD_OF", "other", "3"), ("CHILD_OF", "t", "1")),
+        span(3, ("FOLLOWS_FROM", "t", "2")),
+    ]
+    path = saved({"traceID": "t", "spans": spans})
+    assert calls_of(path) == [("s1.f", "s2.f", 0), ("s2.f", "s3.f", 0)]
+    assert "has no parent" in "".join(read_trace(path, None, 0).notes)
+
+
+@given(
+    st.lists(st.integers(0, 99), max_size=12),
+    st.sampled_from(["otlp", "lines", "tempo", "tempo v2", "snake"]),
+    st.randoms(),
+)
+def test_any_tree_reads_back_from_otlp_and_tempo(saved, choices, form, rng):
+    parents = [None] + [choice % number for number, choice in enumerate(choices, start=1)]
+    is_tempo = form.startswith("tempo")
+
+    def identifier(number, size=8):
+        raw = (number + 171).to_bytes(size)
+        return base64.b64encode(raw).decode() if is_tempo else raw.hex()
+
+    def batch(number, parent):
+        span = {
+            "traceId": identifier(0, 16),
+            "spanId": identifier(number),
+            "parentSpanId": "" if parent is None else identifier(parent),
+            "name": "f",
+            "kind": "SPAN_KIND_SERVER" if is_tempo else 2,
+            "links": [{"spanId": identifier(0)}],
+            "attributes": [{"key": "request_size", "value": {"intValue": str(number)}}],
+        }
+        service = {"key": "service.name", "value": {"stringValue": f"s{number}"}}
+        scopes = "instrumentationLibrarySpans" if form == "tempo" else "scopeSpans"
+        return {"resource": {"attributes": [service]}, scopes: [{"spans": [span]}]}
+
+    batches = [batch(*pair) for pair in enumerate(parents)]
+    rng.shuffle(batches)
+    whole = {"resourceSpans": batches}
+    content = {
+        "otlp": whole,
+        "lines": "\n".join(json.dumps({"resourceSpans": [one]}) for one in batches),
+        "tempo": {"batches": batches},
+        "tempo v2": {"trace": whole},
+        "snake": re.sub("[A-Z]", lambda capital: f"_{capital[0].lower()}", json.dumps(whole)),
+    }[form]
+    expected = [(f"s{parent}.f", f"s{n}.f", n) for n, parent in enumerate(parents) if n]
+    assert sorted(calls_of(saved(content), trace_id="ab".zfill(32))) == sorted(expected)
+
+
 def test_a_deep_trace_needs_no_recursion(saved):
     spans = [zipkin(str(n), str(n - 1) if n else None, f"s{n}") for n in range(3000)]
     assert len(calls_of(saved(spans))) == 2999
@@ -152,8 +282,10 @@ def test_a_deep_trace_needs_no_recursion(saved):
     ("content", "message"),
     [
         ({"data": None}, "holds no spans"),
-        ({"resourceSpans": []}, "not a trace"),
-        ([{"id": "1"}], r"\[0\]\.localEndpoint: missing"),
+        ({"resourceSpans": []}, "holds no spans"),
+        ({"traces": [{"traceID": "a"}]}, "not a trace"),
+        ([{"id": "1"}], "no span names its service"),
+        ([{"id": 1}], r"\[0\]\.id: 1 must be text"),
         ([zipkin("1", "2", "a"), zipkin("2", "1", "b")], "form a loop"),
         ({"spans": [{"spanID": "1", "operationName": "f", "processID": "p"}]}, "process 'p'"),
     ],
