@@ -7,7 +7,6 @@ Errors count relative to the prediction, since a counter's noise grows with its 
 
 from collections.abc import Sequence
 from math import fsum, log, sqrt
-from statistics import correlation
 from typing import Annotated, NamedTuple
 
 from msgspec import Meta, Struct
@@ -114,6 +113,8 @@ def _check(rows: list[CacheMeasurement], varied: list[int]) -> None:
         )
     both = [(m, n) for m, n in settings if m and n]
     if len(varied) == 2 and len(both) == len(settings):
+        from statistics import correlation  # slow to import, and no simulation needs it
+
         spread = abs(correlation([log(m) for m, _ in both], [log(n) for _, n in both]))
         if spread > _MOST_CORRELATION:
             raise InputError(

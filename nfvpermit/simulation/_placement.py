@@ -44,7 +44,7 @@ def place(scenario: Scenario) -> tuple[dict[str, list[str]], list[Problem]]:
 
 
 def _rearrange(scenario: Scenario, names: list[str]) -> tuple[Cluster | None, bool]:
-    """Some arrangement of all replicas; or else None, and whether it is certain that none exists."""
+    """An arrangement of all replicas, or None; and whether that answer is certain."""
     for packs in (False, True):
         search = _Search(scenario, names, packs=packs)
         if search.run():
