@@ -110,7 +110,9 @@ class Decider:
     def advised(self, demand: Demand, learner: Learner, share: Grant, pool: Pool) -> Demand:
         """A demand with what its learner knows, given what the other VNFs last needed."""
         others = (past.need for name, past in self._pasts.items() if name != demand.name)
-        demand = learner.advise(demand, share, left_of(pool, others))
+        rivals = (other.priority for other in self._demands if other.name != demand.name)
+        outranks_all = demand.priority > max(rivals, default=0)
+        demand = learner.advise(demand, share, left_of(pool, others), outranks_all=outranks_all)
         if self.policy.follows_traffic or not (demand.advice and demand.advice.safe):
             return demand
         return replace(demand, profile=demand.advice.safe)

@@ -73,6 +73,7 @@ class Learner:
         self._frame_bytes = SMALLEST_FRAME
         self._built = (-1, 0, False, False)  # changes, tick, may try, in doubt
         self._is_wrong = True
+        self._is_exempt = False  # from trials
         self._grants: deque[Grant | None] = deque(maxlen=_COLD_TICKS + 1)
         self._lossy: deque[Observation] = deque(maxlen=_BACKGROUND_TICKS)
         self._background_loss = 0.0
@@ -110,13 +111,17 @@ class Learner:
             largest = Grant(max(ways[-2:]), grant.percent)
             self._learn_served(largest, seen.gbps * (1 - loss), loss)
 
-    def advise(self, demand: Demand, share: Grant, reach: Grant) -> Demand:
+    def advise(
+        self, demand: Demand, share: Grant, reach: Grant, *, outranks_all: bool = False
+    ) -> Demand:
         """The demand with its learnt profiles.
 
-        It starts with `share` of the pool, and `reach` is all that no other VNF needs.
+        It starts with `share` of the pool, and `reach` is all that no other VNF needs. One that
+        `outranks_all` the others risks no packets for their sake.
         """
         rate = min(demand.rate_gbps or 0.0, demand.sla_gbps or inf)
         self._planned_gbps = rate
+        self._is_exempt = outranks_all and not self.has_other_cause
         self._update()
         surface, grid = self._surface, self._setting.grid
         if surface is None:
@@ -234,6 +239,7 @@ class Learner:
         """Build the profiles again if they are plainly wrong, or out of date for some ticks."""
         tick, budget = self.evidence.tick, self._setting.loss_budget
         may_try = budget > 0 and self._spent <= budget * BUDGET_TICKS * self._usual_gbps
+        may_try &= not self._is_exempt
         in_doubt = self._is_in_doubt()
         changes, built_at, *flags = self._built
         is_old = changes != self.changes and tick - built_at >= _TICKS_BETWEEN_UPDATES

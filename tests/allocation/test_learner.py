@@ -158,6 +158,15 @@ def test_trials_keep_to_the_budget(budget):
     assert result.loss(only=0) * ticks <= budget * (ticks + BUDGET_TICKS) + one_trial
 
 
+def test_it_risks_nothing_for_lower_priorities_but_hoards_nothing_either():
+    greedy = Profile.from_rows("greedy", [(1, (1, 10)), (9, (9, 90))])
+    for capacity, ways in [(MEDIUM, 4), (lambda *_: 5, 1)]:
+        vnfs = [TrueVnf(capacity), TrueVnf(lambda *_: 99)]
+        result = run(vnfs, [None, greedy], [[6.5] * 200, [8] * 200], learn=False, first_priority=2)
+        assert result.grants[-1][0].ways == ways
+        assert result.loss(only=0) == pytest.approx(max(1 - capacity(4, 40) / 6.5, 0))
+
+
 def test_on_random_vnfs_it_comes_close_to_their_true_tables():
     excess = []
     for seed, shape in enumerate(DESIGN_SHAPES + SCORED_SHAPES):

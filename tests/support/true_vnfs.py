@@ -116,11 +116,18 @@ class Run(NamedTuple):
         return fmean(grant.ways if grant else 0 for row in self.grants[start:end] for grant in row)
 
 
-def run(vnfs, tables, rates, *, learn=True, policy="nfvpermit", pool=POOL, **terms):
+def run(
+    vnfs, tables, rates, *, learn=True, policy="nfvpermit", pool=POOL, first_priority=1, **terms
+):
     """Replay with these tables, of which None learns from nothing. `learn` may be one for each."""
     learns = learn if isinstance(learn, list) else [learn] * len(vnfs)
     demands = [
-        Demand(name=f"v{number}", profile=table or TABLE_I["router"], rate_gbps=None)
+        Demand(
+            name=f"v{number}",
+            profile=table or TABLE_I["router"],
+            rate_gbps=None,
+            priority=1 if number else first_priority,
+        )
         for number, table in enumerate(tables)
     ]
     simulated = [
