@@ -106,10 +106,10 @@ def test_terms_groups_and_one_column_for_two_vnfs(cli, trace):
     assert result["policies"]["exact"]["ansv_by_vnf"] == [0, 1]
 
 
-def test_scaling_and_the_warning_without_it(cli, tmp_path):
+def test_scaling_and_the_refusal_without_it(cli, tmp_path):
     (tmp_path / "bits.csv").write_text('"in=eth0, rx"\n1e9\n4.5e9\n1e10\n')
     command = ("replay", tmp_path / "bits.csv", "--vnf", "in=eth0, rx=router", "--foresight")
-    assert "add --scale p95" in cli(*command).err
+    assert "--unit bit/s" in cli(*command).err
     result = cli(*command, "--scale", "max", "--json").json
     assert result["policies"]["exact"]["grants"] == [[[2, 10]], [[2, 20]], [[5, 40]]]
 
