@@ -3,6 +3,7 @@
 Each enforcer keeps a record of its own kind in one. A change is saved before it is made.
 """
 
+import errno
 import fcntl
 import os
 from collections.abc import Iterator
@@ -19,6 +20,8 @@ from nfvpermit._common.schema import convert
 
 UNDO_VERSION = 1
 DEFAULT_STATE_DIR = Path("/var/lib/nfvpermit")
+_NO_ROOM = (errno.EROFS, errno.ENOSPC, errno.EDQUOT)
+_FOLDER_MODE = 0o750
 
 log = structlog.get_logger()
 
@@ -50,6 +53,7 @@ class UndoFile(Generic[R]):
     def __init__(self, path: Path | None, blank: R) -> None:
         self._path = path
         self._blank = blank
+        self._lacks_folder = path is not None and not path.parent.exists()
         saved = None
         try:
             saved = read_record(path, type(blank)) if path else None
@@ -73,6 +77,8 @@ class UndoFile(Generic[R]):
             return
         if self._path:
             try:
+                if self._lacks_folder:
+                    self._path.parent.mkdir(_FOLDER_MODE, parents=True, exist_ok=True)
                 write_json(self._path, msgspec.to_builtins(record), indent=None)
             except OSError as error:
                 if must_save:
@@ -125,14 +131,23 @@ def _set_aside(damage: DamagedRecord, consequence: str) -> None:
 
 @contextmanager
 def own_folder(folder: Path) -> Iterator[None]:
-    """Make the state folder and be its only user. The lock ends with the process."""
+    """Make the state folder and be its only user. The lock ends with the process.
+
+    A full or read-only disk is no error here: it stops only the changes that must be saved.
+    """
     try:
-        folder.mkdir(mode=0o750, parents=True, exist_ok=True)
+        folder.mkdir(mode=_FOLDER_MODE, parents=True, exist_ok=True)
         descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
     except OSError as error:
-        raise HostError(
-            f"{folder}: cannot keep state there: {error.strerror}; run as root, or set state_dir"
-        ) from None
+        if error.errno not in _NO_ROOM:
+            raise HostError(
+                f"{folder}: cannot keep state there: {error.strerror}; "
+                "run as root, or set state_dir"
+            ) from None
+        descriptor = None
+    if descriptor is None:
+        yield
+        return
     try:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

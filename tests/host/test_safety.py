@@ -7,7 +7,10 @@ from pathlib import Path
 
 import pytest
 
+from nfvpermit import HostError
+from nfvpermit.host.cache.state import open_cache_undo
 from nfvpermit.host.members import MemberFinder
+from nfvpermit.host.undo import own_folder
 from nfvpermit_drivers.processes.threads import Selector
 from tests.support.hosts import write_plain_tree
 from tests.support.rig import Rig, snapshot, vnf
@@ -120,3 +123,17 @@ def test_check_says_that_a_source_without_drops_cannot_teach(tmp_path, command):
     status, said = command("check", config)
     assert status == 1
     assert all(words in said for words in ("cannot learn", "drop counter", "loss_ratio", "profile"))
+
+
+def test_a_state_folder_that_cannot_be_made_waits_for_room(tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    with monkeypatch.context() as read_only:
+        read_only.setattr(Path, "mkdir", refuse)
+        with own_folder(folder := tmp_path / "state"):
+            undo = open_cache_undo(folder, Path("/"), "resctrl")
+            with pytest.raises(HostError, match="Read-only file system"):
+                undo.update(bandwidth_unit="percent")
+    undo.update(bandwidth_unit="percent")
+    assert open_cache_undo(folder, Path("/"), "resctrl").found

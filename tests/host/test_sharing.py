@@ -182,3 +182,27 @@ def test_check_counts_groups_by_domain(tmp_path, cli):
     )
     result = cli("check", "--config", config, "--host", "xeon-11way")
     assert (result.status, "will share groups" in result.out) == (0, True)
+
+
+def test_the_groups_that_release_0_1_left_are_adopted_and_then_shared(tmp_path):
+    """It gave seven of the twelve a group each, and parked that in the other domain."""
+    with twelve_vnfs(tmp_path) as rig:
+        kept = list(TWELVE)[:7]
+        rig.host.write("schemata", "L3:0=fff00;1=fffc0\nMB:0=60;1=70\n")
+        for number, name in enumerate(kept):
+            here, mask = number % 2, 3 << number // 2 * 2
+            rig.host.mkdir(group := f"nfvpermit-{name}")
+            rig.host.write(f"{group}/schemata", f"L3:{here}={mask:x};{1 - here}=80000\n")
+            rig.host.write(f"{group}/schemata", "MB:0=10;1=10\n")
+            rig.host.write(f"{group}/cpus_list", f"{TWELVE[name]}\n")
+
+        def holdings():
+            return [effective(rig.host, TWELVE[name]) for name in kept]
+
+        before, seen = holdings(), []
+        rig.after_write = lambda: seen.append(holdings())
+        rig.kill()
+        rig.writes.clear()
+        rig.start()
+        assert all(status.guaranteed for status in rig.tick(**dict.fromkeys(TWELVE, 1)).values())
+        assert seen == [before] * len(rig.writes) != []

@@ -70,9 +70,11 @@ class ThreadFinder:
             and selector.written_at is not None
             and not was_running(self._pinned.pid, selector.written_at)
         )
+        cgroups = (selector.cgroup, selector.unit, *(part.cgroup for part in selector.parts))
+        self._has_cgroups = any(cgroup is not None for cgroup in cgroups)
         self._found = Found()
         # What the last walk started from and saw; while that is unchanged, so is its result.
-        self._pidfile_entry: object = None
+        self._pidfile_stamp: object = None
         self._outlines: dict[int, object] = {}
         self._top_folders: list[str] = []
         self._thread_lists: dict[str, str | None] | None = None
@@ -97,18 +99,20 @@ class ThreadFinder:
         return self.find().threads
 
     def _is_unchanged(self, new_parents: Set[int]) -> bool:
-        if self._pidfile and self._pidfile.entry() != self._pidfile_entry:
+        if self._pidfile and self._pidfile.stamp() != self._pidfile_stamp:
             return False
         for pid, outline in self._outlines.items():
             if pid in new_parents or self._table.outline(pid) != outline:
                 return False
+        if not self._has_cgroups:
+            return self._thread_lists is not None
         # A process can join a cgroup without being new, so its list is always read.
         folders = with_nested(self._top_folders or self._folders())
         lists = {folder: _thread_list(folder) for folder in folders}
         return lists == self._thread_lists and None not in lists.values()
 
     def _walk(self) -> Found:
-        self._pidfile_entry = self._pidfile.entry() if self._pidfile else None
+        self._pidfile_stamp = self._pidfile.stamp() if self._pidfile else None
         self._outlines, self._thread_lists = {}, None
         if self.is_pid_reused:
             return Found(

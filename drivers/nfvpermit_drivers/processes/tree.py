@@ -1,9 +1,10 @@
 """A process and its descendants, told apart from strangers that reuse their ids."""
 
 # These calls run every tick, where pathlib would cost more than they do.
-# ruff: noqa: PTH110, PTH208
+# ruff: noqa: PTH110, PTH116, PTH208
 
 import os
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -104,7 +105,7 @@ class ProcessTable:
     def _stat(self, pid: int) -> list[str]:
         """The fields after the command's name, which may hold blanks and brackets itself."""
         try:
-            return read_file(f"{self._proc}/{pid}/stat").rpartition(")")[2].split()
+            return read_file(f"{self._proc}/{pid}/stat").rpartition(")")[2].split(None, 20)
         except OSError:
             return []
 
@@ -119,7 +120,7 @@ class Pidfile:
 
     def process(self) -> Process | None:
         """The process that the file names, if it was already running when the file was written."""
-        entry = self.entry()
+        entry = self._read()
         process = self._table.find(entry[0]) if entry else None
         if entry is None or process is None:
             return None
@@ -130,7 +131,17 @@ class Pidfile:
         self._trusted = entry, process
         return process
 
-    def entry(self) -> tuple[int, float] | None:
+    def stamp(self) -> object:
+        """A value that changes when the file does. It costs less than reading the file."""
+        try:
+            status = os.stat(self._path)
+        except OSError:
+            return None
+        # The file's clock is coarse, so a fresh file could change again under the same time.
+        is_fresh = abs(time.time() - status.st_ctime) < _FILE_TIME_SLACK_S
+        return status.st_ino, status.st_ctime_ns, is_fresh and self._read()
+
+    def _read(self) -> tuple[int, float] | None:
         """The id in the file and the time it was written. A pipe in its place must not block."""
         try:
             descriptor = os.open(self._path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)

@@ -24,6 +24,7 @@ from nfvpermit.host.site import Site, open_direct
 from nfvpermit.host.undo import DamagedRecord, Record, read_record
 from nfvpermit_drivers.cpu_lists import format_cpu_list
 from nfvpermit_drivers.errors import DriverError
+from nfvpermit_drivers.platforms.runtime_rdt import runtime_rdt_warnings
 from nfvpermit_drivers.pqos import pqos_problems, pqos_version
 from nfvpermit_drivers.processes.identity import identify
 from nfvpermit_drivers.rdt import Backend
@@ -74,7 +75,20 @@ def examine(path: Path, site: Site) -> Findings:
     _examine_state_dir(config, site, found)
     if not site.dry_run:
         _examine_workloads(config, site, members, found)
+        _examine_platforms(config, site, found)
     return found
+
+
+def _examine_platforms(config: Config, site: Site, found: Findings) -> None:
+    if config.settings.backend != "none":
+        found.notes.extend(runtime_rdt_warnings(site.root))
+    if config.settings.discover:
+        from nfvpermit.daemon.discovery import examine_platforms
+
+        problems, notes, facts = examine_platforms(config, site.root)
+        found.problems += problems
+        found.notes += notes
+        found.facts += facts
 
 
 def _examine_host(settings: HostSettings, site: Site, found: Findings) -> Snapshot | None:

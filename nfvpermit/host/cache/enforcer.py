@@ -74,7 +74,8 @@ class CacheEnforcer:
         # The last apply: what it was given, what it aimed at, left and saw, and its outcome.
         self._asked: tuple[Grants, Mapping[str, Members]] | None = None
         self._targets: dict[int, dict[str, Setting]] = {}
-        self._left = self._judged = self.snapshot
+        self._left = self.snapshot
+        self._judged: Snapshot | None = None  # None when another apply is due anyway
         self._standing = Outcome()
 
     @property
@@ -98,7 +99,7 @@ class CacheEnforcer:
             self._mirror.read_without_lock()
         self._surveyed = self.snapshot
         if self._lock_refusal or self._standing.errors or self._surveyed.tasks != before.tasks:
-            self._asked = None
+            self._judged = None
         return self.snapshot
 
     def adopt(self, members: Mapping[str, Members]) -> Snapshot:
@@ -117,8 +118,8 @@ class CacheEnforcer:
         if self.snapshot is self._judged and (grants, members) == self._asked:
             return self._standing
         mirror, outcome = self._mirror, Outcome()
-        has_new_members = self._asked is not None and members != self._asked[1]
-        self._asked, mirror.writes, mirror.ways_changed = None, 0, 0
+        has_new_members = self._asked is None or members != self._asked[1]  # others may hold them
+        self._judged, mirror.writes, mirror.ways_changed = None, 0, 0
         try:
             self._converge(grants, members, outcome, read_in_full=has_new_members)
         except DriverError as error:
@@ -146,7 +147,7 @@ class CacheEnforcer:
             domains, assumed = sorted(self._default_group.domains), self._default_group.are_assumed
             self._default_group.give_all_back()
         self._mirror.forget()
-        self._asked, self._left = None, self.snapshot
+        self._judged, self._left = None, self.snapshot
         how = "found no saved state in state_dir, so gave everything to" if assumed else "restored"
         return [f"removed the group of {group}" for group in groups] + [
             f"{how} the default group in L3 domain {domain}" for domain in domains
