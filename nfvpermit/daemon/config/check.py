@@ -48,7 +48,7 @@ def examine(path: Path, site: Site) -> Findings:
     found = Findings()
     config, settings = None, HostSettings()
     try:
-        config = load_config(path)
+        config = load_config(path, site=site)
         settings = config.settings
         simulations_in(config, site)
     except InputError as error:
