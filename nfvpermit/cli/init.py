@@ -112,5 +112,6 @@ def _next_steps(draft: Draft, path: Path, root: Path | None) -> list[str]:
             steps.append("Mount resctrl: mount -t resctrl resctrl /sys/fs/resctrl")
         options = ["--config", str(path), *(["--root", str(root)] if root else [])]
         steps.append(f"Start the daemon: nfvpermit run {shlex.join(options)}")
-    steps += (f"Label a workload: {HOW_TO_LABEL[name]}" for name in dict.fromkeys(draft.platforms))
+    for number, platform in enumerate(dict.fromkeys(draft.platforms)):
+        steps.append(f"{'Or' if number else 'Label a workload'}: {HOW_TO_LABEL[platform]}")
     return [*steps, "See what each VNF holds: nfvpermit status"]

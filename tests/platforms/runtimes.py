@@ -21,7 +21,7 @@ IMAGE = "localhost/busybox:1"
 SLEEP = ("sleep", "1800")
 _CONTAINERD = """
 version = 2
-root = "{folder}/containerd"
+root = "/var/lib/containerd"
 state = "/run/containerd"
 [plugins."io.containerd.internal.v1.opt"]
 path = "{folder}/opt"
@@ -178,7 +178,7 @@ class Docker(_Engine):
         self._sandbox, self._command = sandbox, ["docker", "--host=unix:///run/docker.sock"]
         self._config = sandbox.folder / "docker.json"
         settings = {
-            "data-root": str(sandbox.folder / "docker"),
+            "data-root": "/var/lib/docker",
             "storage-driver": "vfs",
             "bip": "192.0.2.1/24",
             "iptables": False,
@@ -201,7 +201,7 @@ class Podman(_Engine):
         need_program("podman")
         self._sandbox = sandbox
         self._command = [
-            *("podman", f"--root={sandbox.folder}/podman", "--storage-driver=overlay"),
+            *("podman", "--root=/var/lib/podman", "--storage-driver=overlay"),
             *("--cgroup-manager=cgroupfs", "--events-backend=file", "--runtime=runc"),
         ]
         if serve:

@@ -1,6 +1,6 @@
 """A private machine for the platforms' daemons: namespaces and cgroups of the test's own.
 
-Inside, /run and /dev are empty, /etc and /var are overlays, and the network has no way out. The
+Inside, /run and /var/lib are empty, /etc and /var are overlays, and the network has no way out. The
 usual socket paths therefore lead only to what the test has started. Killing its first process
 ends everything in it.
 """

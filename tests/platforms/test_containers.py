@@ -56,6 +56,17 @@ def test_a_container_is_protected_followed_and_let_go(sandbox, host, kind):
     host.expect_group_to_go("fw")
 
 
+def test_three_commands_protect_a_container(sandbox, host):
+    docker = Docker(sandbox)
+    assert "Platform: docker at /run/docker.sock" in host.command("init", "--root", host.root)
+    host.start()
+    docker.run("mine", profile="learn")
+    host.expect_threads("mine", [docker.pid("mine")])
+    assert host.vnf("mine")["learning"]
+    assert "mine" in host.command("status")
+    assert "VNFs on docker at /run/docker.sock: mine." in host.command("check", "--root", host.root)
+
+
 def test_a_pod_is_protected_followed_and_let_go(sandbox, host):
     runtime, name, ours = Containerd(sandbox), "edge.fw", {"nfvpermit/profile": "nf"}
     host.configure("cri")

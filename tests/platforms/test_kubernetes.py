@@ -157,6 +157,7 @@ def test_the_image_builds_and_protects_a_pod_with_the_manifests_rights(manifest,
     with host.traffic(host.veth_of(pid)):
         host.wait_until(lambda: (host.vnf("default.fw").get("rate_gbps") or 0) > 0.001, "a rate")
 
+    assert "/kubepods/" in sandbox.outside("/var/lib/nfvpermit/discovered.json").read_text()
     ready = container["readinessProbe"]["exec"]["command"]
     assert runtime.call("ExecSync", container_id=daemon, cmd=ready).exit_code == 0
     (port,) = (port["containerPort"] for port in container["ports"])

@@ -177,7 +177,7 @@ class Cri:
             if error.status is Status.NOT_FOUND and method == "ContainerStatus":
                 return b""
             if error.status is Status.UNIMPLEMENTED:
-                raise DriverError("it does not serve CRI v1; enable its CRI plugin") from None
+                raise DriverError("it does not serve CRI v1, or its CRI plugin is off") from None
             raise DriverError(f"it answered {method} with {error.status.name}") from None
         except TimeoutError:
             self.close()

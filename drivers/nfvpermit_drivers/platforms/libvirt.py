@@ -6,12 +6,13 @@ Unlike libvirt's API, the files name the vCPU threads, and can be read while lib
 import asyncio
 import os
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.platforms.devices import is_network_vf
-from nfvpermit_drivers.platforms.workload import Port, Workload, our_labels
+from nfvpermit_drivers.platforms.workload import MAX_WORKLOADS, Port, Workload, our_labels
 from nfvpermit_drivers.processes.identity import identify
 from nfvpermit_drivers.processes.threads import Part
 from nfvpermit_drivers.processes.tree import ProcessTable
@@ -44,7 +45,8 @@ class Libvirt:
         for file in files:
             workload = await self._workload(file)
             if workload and self._is_wanted(workload) and self._runs(workload):
-                found.append(workload)
+                is_past_limit = len(found) >= MAX_WORKLOADS
+                found.append(replace(workload, parts={}) if is_past_limit else workload)
         return found
 
     def close(self) -> None:

@@ -84,7 +84,8 @@ def _look_at_rdt(site: Site, draft: Draft) -> str | None:
         draft.facts.append("RDT: the kernel has resctrl, but it is not mounted yet.")
         return None
     except DriverError as error:
-        draft.facts.append(f"RDT: none, so VNFs will be measured but not isolated. {error}.")
+        cause = str(error).partition(";")[0]  # its remedy is for other commands
+        draft.facts.append(f"RDT: none, so VNFs will be measured but not isolated. {cause}.")
         return "This host has no usable resctrl, so VNFs are only measured."
     ways = f"{host.cache.ways} cache ways" if host.cache else "no cache allocation"
     draft.facts.append(f"RDT: {len(host.domains)} L3 domains, with {ways} in each.")
@@ -152,7 +153,7 @@ def _process_sections(top: Path, draft: Draft) -> list[list[str]]:
         lines += [_selection(found, others), f"ingress = {_inline_table(ingress)}"]
         if doubt:
             draft.facts.append(f"Process: {seen}. It is commented out: {doubt}.")
-            sections.append(_commented(f"{seen}, but {doubt}.", *lines))
+            sections.append(_commented(f"{seen}. Left out: {doubt}.", *lines))
         else:
             draft.facts.append(f"Process: {seen}. It is the VNF {name}.")
             draft.vnfs.append(name)

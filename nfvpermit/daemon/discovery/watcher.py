@@ -84,8 +84,12 @@ class Watcher:
     def configure(self, section: DiscoverSettings, config: Config) -> None:
         """Judge every workload again, by a new config."""
         self.section, self._config = section, config
-        for entry in self._entries.values():
-            entry.verdict = judge(entry.workload, section, config)
+        # Those that were not looked into may be allowed now; the next poll lists them again.
+        self._entries = {
+            name: replace(entry, verdict=judge(entry.workload, section, config))
+            for name, entry in self._entries.items()
+            if entry.workload.parts
+        }
         self._polled_at = -float("inf")
         self._publish()
 

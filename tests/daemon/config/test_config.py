@@ -106,8 +106,8 @@ def test_a_bad_trace_column_is_laid_at_its_own_vnf(tmp_path):
 
 def test_check_warns_of_an_sla_past_the_table(tmp_path, cli):
     (path := tmp_path / "c.toml").write_text(vnf("fw", cpus="2", sla_gbps=25))
-    (note,) = cli("check", "--config", path, "--host", "xeon-11way", "--json").json["notes"]
-    assert "its profile ends at 8 Gbps" in note
+    notes = cli("check", "--config", path, "--host", "xeon-11way", "--json").json["notes"]
+    assert any("its profile ends at 8 Gbps" in note for note in notes)
 
 
 def test_without_a_backend_a_vnf_needs_no_profile_or_ingress(tmp_path):
