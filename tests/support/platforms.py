@@ -194,8 +194,9 @@ class FakeCri(FakePlatform):
     def _pod(self, name, found):
         metadata = _text(1, name) + _text(3, found.extra.get("namespace", "edge"))
         ours = {f"nfvpermit/{key}": value for key, value in found.labels.items()}
+        labels = _map(5, found.extra.get("pod_labels", {}))
         annotations = _map(6, ours | found.extra.get("others", {}))
-        return _text(1, f"pod{found.id}") + nested(2, metadata) + annotations
+        return _text(1, f"pod{found.id}") + nested(2, metadata) + labels + annotations
 
     def _containers(self, name, found):
         for container in ["main", *(["sidecar"] if found.extra.get("sidecar") else [])]:

@@ -33,6 +33,9 @@ LABEL_PREFIX = "nfvpermit/"
 READY_PODS = nested(1, nested(2, b""))
 RUNNING_CONTAINERS = nested(1, nested(2, b"\x08\x01"))
 _RDT_ANNOTATION = "rdt.resources.beta.kubernetes.io/"
+# Controllers give these to all pods of one template. Unlike the images of the running containers,
+# they are the same from the first init container on.
+_TEMPLATE_LABELS = ("pod-template-hash", "controller-revision-hash")
 _ENTRIES_A_TURN = 100  # about half a millisecond of the event loop
 
 
@@ -113,7 +116,8 @@ class Cri:
         self._containers.keep_only({c.id for _, containers in running for c in containers})
         found, room = [], MAX_WORKLOADS
         for pod, containers in running:
-            software = " ".join(sorted(f"{c.name}={c.image}" for c in containers))
+            images = (f"{container.name}={container.image}" for container in containers)
+            software = pod.workload.software or " ".join(sorted(images))
             workload: Workload | None = replace(pod.workload, software=software)
             if workload and self._is_allowed(workload) and (room := room - 1) >= 0:
                 ids = {container.name: container.id for container in containers}
@@ -217,8 +221,8 @@ def parse_pod(entry: bytes) -> Pod | None:
     if LABEL_PREFIX.encode() not in entry:
         return None
     sandbox = Message(entry)
-    metadata, annotations = sandbox.message(2), sandbox.mapping(6)
-    if not (labels := our_labels(sandbox.mapping(5) | annotations, LABEL_PREFIX)):
+    metadata, pod_labels, annotations = sandbox.message(2), sandbox.mapping(5), sandbox.mapping(6)
+    if not (labels := our_labels(pod_labels | annotations, LABEL_PREFIX)):
         return None
     classes = our_labels(annotations, _RDT_ANNOTATION).values()
     workload = Workload(
@@ -226,6 +230,7 @@ def parse_pod(entry: bytes) -> Pod | None:
         name=f"{metadata.text(3)}.{metadata.text(1)}",
         namespaces=(metadata.text(3),),
         labels=labels,
+        software=next((pod_labels[key] for key in _TEMPLATE_LABELS if key in pod_labels), ""),
         left_alone=next(map(has_rdt_class, classes), None),
     )
     return Pod(workload, sandbox.integer(4))

@@ -34,6 +34,7 @@ class _Listed(msgspec.Struct, rename="pascal"):
     names: list[str] | None = None
     labels: dict[str, str] | None = None
     image: str = ""
+    image_id: str = msgspec.field(name="ImageID", default="")  # a tag can move to another image
 
 
 class _State(msgspec.Struct, rename="pascal"):
@@ -139,5 +140,5 @@ def _workload(container: _Listed) -> Workload:
         id=container.id,
         name=names[0] if names else container.id[:12],
         labels=our_labels(labels, LABEL_PREFIX),
-        software=" ".join([container.image, *service]).strip(),
+        software=" ".join([container.image_id or container.image, *service]).strip(),
     )

@@ -128,8 +128,10 @@ async def test_replicas_are_alike_within_one_namespace_only(fake, watch, process
     fake.run("foreign", pid, OURS, namespace="other")
     fake.run("named-1", pid, OURS | {"workload": "fw"})
     fake.run("named-2", pid, OURS | {"workload": "fw"}, image="nf:2")
+    fake.run("deployed", pid, OURS, pod_labels={"pod-template-hash": "5d4"})
+    fake.run("starting", pid, OURS, pod_labels={"pod-template-hash": "5d4"}, image="init:1")
     keys = [vnf.workload for vnf in (await watch(fake.section()).poll()).vnfs]
-    assert [keys.index(key) for key in keys] == [0, 0, 2, 3, 4, 4]
+    assert [keys.index(key) for key in keys] == [0, 0, 2, 3, 4, 4, 6, 6]
 
 
 @pytest.mark.parametrize("fake", [FakeCri], indirect=True)
