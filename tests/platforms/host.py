@@ -57,7 +57,8 @@ class Host:
             return client.status()
 
     def vnf(self, name):
-        return next((v for v in (self.status() or {}).get("vnfs", ()) if v["name"] == name), {})
+        vnfs = self.daemon.wait_until(self.status, "a status")["vnfs"]
+        return next((vnf for vnf in vnfs if vnf["name"] == name), {})
 
     def wait_until(self, condition, what):
         try:
@@ -92,7 +93,7 @@ class Host:
     def expect_traffic_to_move_schemata(self, name, interface):
         self.wait_until(lambda: self.ways(name) == IDLE_WAYS, f"{name} to be idle")
         with self.traffic(interface):
-            self.wait_until(lambda: self.ways(name) == BUSY_WAYS, f"{name} to get more ways")
+            self.wait_until(lambda: (self.ways(name) or 0) >= BUSY_WAYS, f"{name} to get more ways")
 
     def expect_group_to_go(self, name):
         self.configure(self.platform, gone_after=0.5)

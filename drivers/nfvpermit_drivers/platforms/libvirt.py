@@ -41,7 +41,7 @@ class Libvirt:
         except OSError as error:
             raise DriverError(error.strerror or str(error), error.errno) from None
         self._parsed = {file: self._parsed[file] for file in files if file in self._parsed}
-        found = []
+        found: list[Workload] = []
         for file in files:
             workload = await self._workload(file)
             if workload and self._is_wanted(workload) and self._runs(workload):
