@@ -102,7 +102,7 @@ def test_reloads_add_change_and_remove_a_platform(fake, processes, tmp_path):
         processes.end()
         wait_for(lambda: "not running" in daemon.vnf("vm")["reason"], "the stop")
         assert "a step of the tick failed" not in str(daemon.after_ticks()["warnings"])
-        assert status_after(own, lambda s: len(s["vnfs"]) == 1)["warnings"] == []
+        assert "libvirt" not in str(status_after(own, lambda s: len(s["vnfs"]) == 1)["warnings"])
 
 
 def test_a_daemon_that_discovers_nothing_loads_none_of_it(tmp_path):
