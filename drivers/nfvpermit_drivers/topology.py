@@ -26,6 +26,14 @@ def l3_domains(root: Path = Path("/")) -> Domains:
     return next(topology.groupings(), {0: topology.online})
 
 
+def l3_cache_bytes(root: Path = Path("/")) -> int | None:
+    """The size of one L3 cache; None where sysfs does not tell, as in a copy of resctrl alone."""
+    try:
+        return Topology(RealFiles(root)).l3_bytes()
+    except DriverError:
+        return None
+
+
 def is_arm() -> bool:
     """Whether this machine has an Arm CPU."""
     return platform.machine().startswith(("aarch64", "arm"))
