@@ -27,8 +27,7 @@ from nfvpermit.host.capacity import Capacity
 from nfvpermit.host.members import MemberFinder, Members
 from nfvpermit.host.site import Site
 from nfvpermit_drivers.errors import DriverError
-from nfvpermit_drivers.file_access import RealFiles
-from nfvpermit_drivers.topology import Topology
+from nfvpermit_drivers.topology import l3_cache_bytes
 
 # New threads and other tools' changes are looked for at least this often, and at most once a tick.
 SURVEY_INTERVAL_S = 0.9
@@ -51,7 +50,7 @@ class Controller:
         self.providers: list[Provider] = []  # beside the config
         self.roster = Roster()
         self.ingress = IngressSampler()
-        cache_bytes = Topology(RealFiles(site.root)).l3_bytes() if enforcer and state_dir else None
+        cache_bytes = l3_cache_bytes(site.root) if enforcer and state_dir else None
         self.learning = Learning(state_dir, cache_bytes)
         self.planner = Planner(config.settings, enforcer.snapshot) if enforcer else None
         self.scheduler = ElementScheduler(
