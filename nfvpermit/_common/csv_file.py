@@ -14,7 +14,14 @@ from typing import NamedTuple
 
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.numbers import NumberStyle, split_suffix
-from nfvpermit._common.text import StrPath, printable, read_text, write_text
+from nfvpermit._common.text import (
+    LEGACY_ERRORS,
+    MAX_FILE_BYTES,
+    StrPath,
+    open_text,
+    printable,
+    write_text,
+)
 from nfvpermit._common.units import Unit, parse_unit, unit_in_heading, without_unit
 
 MAX_ROWS = 1_000_000
@@ -23,6 +30,7 @@ MAX_PROBLEMS = 200
 SUMMARY_LABELS = frozenset({"total", "totals", "grand_total", "sum", "average", "mean"})
 EXTRA_CELLS_ADVICE = "quote a number with a decimal comma, or use decimal points"
 _DELIMITERS = ",;\t|"
+_NOT_WESTERN = re.compile("[^\x00-\x7f]{3}|\ufffd")  # how other code pages look in that one
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -46,6 +54,7 @@ class Sheet:
     rows: list[Row]
     problems: list[str] = field(default_factory=list)
     delimiter: str = ","
+    is_legacy: bool = False
     _indexes: dict[str, int | None] = field(default_factory=dict)
 
     def has(self, column: str) -> bool:
@@ -55,7 +64,11 @@ class Sheet:
     def text(self, row: Row, column: str) -> str:
         """A cell without surrounding blanks; empty if the row or the header lacks it."""
         index = self._index(column)
-        return "" if index is None or index >= len(row.cells) else cell_text(row.cells[index])
+        text = "" if index is None or index >= len(row.cells) else cell_text(row.cells[index])
+        if self.is_legacy and _NOT_WESTERN.search(text):
+            problem = "is neither UTF-8 nor Windows-1252; save the file with the UTF-8 encoding"
+            self.complain(row, column, f"{quoted(text)} {problem}")
+        return text
 
     def number(
         self, row: Row, column: str, *, minimum: float = 0.0, maximum: float = 1e18
@@ -82,6 +95,8 @@ class Sheet:
 
     def complain(self, row: Row, column: str | None, message: str) -> None:
         """Note a mistake with its place."""
+        if column and (index := self._index(column)) is not None:
+            column = self.columns[index]
         place = f"line {row.line}" + (f", column {quoted(column)}" if column else "")
         self.problems.append(f"{self.source}: {place}: {message}")
         if len(self.problems) >= MAX_PROBLEMS:
@@ -90,7 +105,7 @@ class Sheet:
     def check(self) -> None:
         """Raise every mistake noted so far."""
         if self.problems:
-            raise InputError(*self.problems)
+            raise InputError(*dict.fromkeys(self.problems))
 
     def _index(self, column: str) -> int | None:
         if column not in self._indexes:
@@ -115,8 +130,10 @@ class Sheet:
         unit = parse_unit(suffix) if suffix else _rate_unit(heading) or wanted
         if unit is None or not unit.same_kind(wanted):
             raise ValueError(f"{quoted(cell)} is not a number of {wanted.name}; convert it")
-        value = self._style.parse(digits)
-        return value if unit.same_as(wanted) else float(f"{value * unit.size / wanted.size:.15g}")
+        if unit.same_as(wanted):
+            return self._style.parse(digits)
+        value = self._style.for_small_units(self.delimiter).parse(digits)
+        return float(f"{value * unit.size / wanted.size:.15g}")
 
     @cached_property
     def _style(self) -> NumberStyle:
@@ -125,7 +142,9 @@ class Sheet:
 
 def read_csv(path: StrPath, required: Sequence[str], *, max_rows: int = MAX_ROWS) -> Sheet:
     """Read the table whose header holds the `required` columns, skipping any title above it."""
-    file = io.StringIO(read_text(path, legacy=True))
+    with open_text(path, max_bytes=MAX_FILE_BYTES, legacy=True) as opened:
+        file = io.StringIO(unicodedata.normalize("NFC", opened.read()))
+        is_legacy = opened.errors == LEGACY_ERRORS
     source = str(path)
 
     def lines() -> Iterable[str]:
@@ -136,7 +155,13 @@ def read_csv(path: StrPath, required: Sequence[str], *, max_rows: int = MAX_ROWS
         return sum(bool(matching_columns(cells, column)) for column in required)
 
     delimiter, header = find_header(lines, named, source)
-    sheet = Sheet(source, [cell.strip() for cell in header.cells], [], delimiter=delimiter)
+    sheet = Sheet(
+        source,
+        [cell.strip() for cell in header.cells],
+        [],
+        delimiter=delimiter,
+        is_legacy=is_legacy,
+    )
     if missing := [column for column in required if not sheet.has(column)]:
         taken = {index for column in required for index in matching_columns(sheet.columns, column)}
         spare = [name for index, name in enumerate(sheet.columns) if name and index not in taken]
@@ -206,7 +231,10 @@ def matching_columns(columns: Sequence[str], wanted: str) -> list[int]:
         other = _rate_unit(name)
         return other is not None and other.same_kind(unit) and folded(without_unit(name)) == stem
 
-    return [index for index, name in enumerate(columns) if has_stem(name)]
+    letters = key.replace("_", "")
+    return [index for index, name in enumerate(columns) if has_stem(name)] or [
+        i for i, name in enumerate(columns) if letters and folded(name).replace("_", "") == letters
+    ]
 
 
 @lru_cache(256)

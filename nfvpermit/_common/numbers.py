@@ -61,6 +61,10 @@ class NumberStyle:
         marks = frozenset(mark for mark, count in witnesses.items() if count)
         return cls(marks, len(marks) == 1 and max(witnesses.values()) > 1)
 
+    def for_small_units(self, delimiter: str) -> "NumberStyle":
+        """Between semicolons, 3.000 Mbps is as likely to be 3,000 as 3, unless the file says."""
+        return NumberStyle(frozenset(".,")) if delimiter == ";" and not self.marks else self
+
     def parse(self, text: str) -> float:
         """The number that `split_suffix` found. Raises ValueError, with the remedy."""
         if _EITHER_WAY.fullmatch(text):

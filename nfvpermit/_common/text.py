@@ -15,6 +15,7 @@ from nfvpermit._common.errors import InputError
 StrPath = str | os.PathLike[str]
 
 MAX_FILE_BYTES = 64 * 2**20
+LEGACY_ERRORS = "nfvpermit-windows-1252"  # the `errors` of a file that is not all UTF-8
 _BLOCK_BYTES = 2**20
 # UTF-32 first: its little-endian mark starts with UTF-16's.
 _BYTE_ORDER_MARKS = (
@@ -35,7 +36,7 @@ _CONTROL_CHARACTERS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\
 def read_text(path: StrPath, *, max_bytes: int = MAX_FILE_BYTES, legacy: bool = False) -> str:
     """The text of a file however an editor saved it, with plain newlines and composed accents.
 
-    With `legacy`, a file that is not UTF-8 is read as Windows-1252, in which Excel saves CSV.
+    With `legacy`, bytes that are not UTF-8 are read as Windows-1252, in which Excel saves CSV.
     """
     with open_text(path, max_bytes=max_bytes, legacy=legacy) as file:
         return unicodedata.normalize("NFC", file.read())
@@ -57,9 +58,9 @@ def open_text(path: StrPath, *, max_bytes: int, legacy: bool = False) -> Iterato
         if size > max_bytes:
             limit = f"{max_bytes / 2**20:g} MiB"
             raise InputError(f"{path}: larger than the limit of {limit}; split it")
-        encoding = _encoding_of(file, path, legacy)
+        encoding, errors = _encoding_of(file, path, legacy)
         file.seek(0)
-        text = stack.enter_context(io.TextIOWrapper(file, encoding, errors="replace"))
+        text = stack.enter_context(io.TextIOWrapper(file, encoding, errors))
         start = next(filter(None, map(str.strip, iter(lambda: text.read(4096), ""))), "")
         if not start:
             raise InputError(f"{path}: the file is empty; save or export it again")
@@ -69,8 +70,8 @@ def open_text(path: StrPath, *, max_bytes: int, legacy: bool = False) -> Iterato
         yield text
 
 
-def _encoding_of(file: BinaryIO, path: StrPath, legacy: bool) -> str:
-    """The encoding that the file's first bytes declare, checked against all of it."""
+def _encoding_of(file: BinaryIO, path: StrPath, legacy: bool) -> tuple[str, str]:
+    """The encoding that the file's first bytes declare, and the error handler that it needs."""
     block = file.read(_BLOCK_BYTES)
     if block.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError(f"{path}: a workbook or an archive, not text; export or unpack it first")
@@ -88,14 +89,22 @@ def _encoding_of(file: BinaryIO, path: StrPath, legacy: bool) -> str:
         decoder.decode(b"", final=True)
     except UnicodeDecodeError as error:
         if legacy and declared is None:
-            return "cp1252"
+            return "utf-8", LEGACY_ERRORS
         line += error.object.count(b"\n", 0, error.start)
         raise InputError(
             f"{path}: line {line}: byte 0x{error.object[error.start]:02x} is not "
             f"{(declared or 'utf-8').upper().removesuffix('-SIG')}; "
             "save the file with the UTF-8 encoding"
         ) from None
-    return declared or "utf-8"
+    return declared or "utf-8", "replace"  # in case the file grows while it is read
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(LEGACY_ERRORS, _as_windows_1252)
 
 
 def check_output(path: Path, *, inputs: Iterable[Path | None] = ()) -> None:

@@ -82,6 +82,7 @@ def unit_in_heading(heading: str) -> Unit | None:
 
 def without_unit(heading: str) -> str:
     """A heading less the unit at its end: `fw` for `fw (Mbps)` and for `fw_mbps`."""
+    heading = unicodedata.normalize("NFKC", heading)
     for match in _IN_HEADING.finditer(heading[:_MAX_HEADING_LENGTH]):
         if not heading[match.end() :].strip(" )]") and _is_clear(match):
             return heading[: match.start()].rstrip(" _,([") or heading

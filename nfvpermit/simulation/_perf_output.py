@@ -1,6 +1,7 @@
 """The counts in what `perf stat` prints: its default text, `-x` with any separator, or `-j`."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -50,6 +51,7 @@ _SEPARATOR = re.compile(
     re.IGNORECASE,
 )
 _NUMBER = re.compile(r"\d+([.,]\d+)?([eE][+-]?\d+)?", re.ASCII)
+_RESAVED_COUNT = re.compile(r'"\d{1,3}([,. ]\d{3})+"')  # by a spreadsheet
 _TEXT_COUNT = re.compile(r"(?<!\S)(-?\d{1,3}(?:\s\d{3})+|-?\d[\d.,'’]*)\s+([A-Za-z]\S*)")
 _TEXT_SHARE = re.compile(r"[(\[] ?(\d+[.,]\d+)%[)\]]\s*$")
 # Not read as JSON, because in some locales perf writes 100,00 there.
@@ -133,10 +135,11 @@ def _number(text: str) -> float | None:
 
 def _lines(text: str) -> Iterator[tuple[int, _Line | None]]:
     """Each line that may hold a count, with its number; None where another run starts."""
+    text = unicodedata.normalize("NFKC", text)
     if is_json := '"counter-value"' in text:
         text = _JSON_OBJECT.sub(_on_one_line, text)
     else:
-        text = text.replace('"', "")
+        text = _RESAVED_COUNT.sub(lambda count: re.sub(r"\D", "", count[0]), text).replace('"', "")
     separator = None if is_json else _SEPARATOR.search(text)
     for number, line in enumerate(text.split("\n"), start=1):
         found = None

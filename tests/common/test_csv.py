@@ -49,6 +49,8 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, form):
         (b"name,rate_gpbs\nfw,1\n", "rate_gbps is missing; add it, or rename 'rate_gpbs'"),
         (b"name,rate_gbps,Rate_Gbps,rate_gbps\nfw,1,1,1\n", "column 'rate_gbps' twice"),
         (b"\xef\xbb\xbfname,rate_gbps\ncaf\xe9,1\n", "line 2: byte 0xe9 is not UTF-8"),
+        ("name,rate_gbps\nсеть,1\n".encode("cp1251"), "neither UTF-8 nor Windows-1252"),
+        (b"name;rate_mbps\nfw;3.000\n", "column 'rate_mbps': '3.000' could hold a decimal mark"),
         (b"PK\x03\x04....", "a workbook"),
         (b"name,rate_gbps\nfw,2,5\n", "line 2: more cells than the header's 2"),
         (b"name;rate_gbps\nfw;1,234\n", "'1,234' could hold a decimal mark"),
@@ -68,6 +70,11 @@ def test_what_cannot_be_read_is_named(tmp_path, content, message):
         rates(path)
     assert str(refusal.value).startswith(str(path))
     assert message in str(refusal.value)
+
+
+def test_a_stray_byte_leaves_the_rest_in_utf8(tmp_path):
+    (path := tmp_path / "t.csv").write_bytes(b"name,rate_gbps\ncaf\xc3\xa9,1\ncaf\xe9,2\n")
+    assert rates(path) == [("café", 1), ("café", 2)]
 
 
 def test_a_single_column_may_have_decimal_commas(tmp_path):

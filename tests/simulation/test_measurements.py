@@ -48,6 +48,7 @@ def saved(tmp_path_factory):
         "600,,instructions,9\n300,,cycles,9\n200,,cycles:u,9\n",
         "600,,instructions,9\n200,,cycles:u,9\n300,,cycles,9\n",
         "600,,instructions,9\n100,,cycles:k,9\n200,,cycles:u,9\n",
+        '"1,200",,instructions,1,25.00\n400,,instructions,3,75.00\n300,,cycles\n',
         "600||instructions|9|100.00\n300||cycles|9|100.00\n",
         "600  instructions 2.87% 9 100.00\n300  cycles 9 100.00\n<not counted>  cycles 0 0.00\n",
         "600::instructions:u:9:100.00\n100::cycles:u:9:100.00\n200::cycles:k:9:100.00\n",

@@ -53,7 +53,7 @@ class CellReader:
         if self._cells_name_units or "_" in text or not text.isascii():
             return None
         if "," in self._style.marks:
-            if "." in text or "." in self._style.marks:
+            if "." in text or ("," in text and "." in self._style.marks):
                 return None
             cells = [cell.replace(",", ".") for cell in cells]
         try:

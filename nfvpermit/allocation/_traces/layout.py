@@ -49,12 +49,12 @@ class Layout:
             raise InputError(f"{source}: holds no report of network traffic; give sar -n DEV")
 
         def likeness(cells: Sequence[str]) -> int:
-            # A series' name is also in the rows of a file with one row for each time and series.
-            names = [name_of(cell) for cell in cells]
+            # Where each row is one time and series, the wanted names are in the rows, not above.
+            names = [name for cell in cells if (name := name_of(cell))]
             named = sum(bool(matching_columns(names, name)) for name in wanted)
-            has_data = any(looks_like_time(cell) or _is_measurement(cell) for cell in names)
-            has_time = len(names) > 1 and any(map(is_time_heading, names))
-            return named + (len(wanted) + 1) * (has_time - has_data)
+            has_data = any(looks_like_time(name) for name in names[:4] if name not in wanted)
+            has_time = len(names) > 2 and any(map(is_time_heading, names))
+            return named + (len(wanted) + 1) * (has_time - has_data) if len(names) > 2 else named
 
         self.delimiter, self.header = find_header(self._lines, likeness, source)
         self.columns = [name_of(cell) for cell in self.header.cells]
@@ -63,7 +63,7 @@ class Layout:
         self._last_heading_line = self.header.line
         self._units_row: list[str] = []
         self.sample = next(self.batches(), [])[:200]
-        if self.sample and _is_units_row(self.sample[0].cells):
+        if self.sample and _is_units_row(self.sample[0].cells, self.columns):
             self._last_heading_line, self._units_row = self.sample.pop(0)
         if not self.sample:
             raise InputError(
@@ -198,11 +198,7 @@ class Layout:
         return None
 
 
-def _is_measurement(cell: str) -> bool:
-    """A column may be named after a port, such as 1, but hardly 0.85 or 1930384800."""
-    return bool(re.fullmatch(r"\d+[.,]\d+([eE][+-]?\d+)?|\d{6,}|0", cell))
-
-
-def _is_units_row(cells: Sequence[str]) -> bool:
+def _is_units_row(cells: Sequence[str], columns: Sequence[str]) -> bool:
     has_unit = any(parse_unit(cell.strip("()[] ")) for cell in cells if len(cell) > 2)
-    return has_unit and not any(re.search(r"\d", cell) for cell in cells)
+    has_no_time = is_time_heading(columns[0]) and not cells[0].strip()
+    return (has_unit or has_no_time) and not any(re.search(r"\d", cell) for cell in cells)

@@ -13,7 +13,7 @@ from nfvpermit._common.csv_file import (
     folded,
 )
 from nfvpermit._common.errors import InputError, quoted, suggestion
-from nfvpermit._common.units import Unit, unit_in_heading
+from nfvpermit._common.units import GBPS, Unit, unit_in_heading
 from nfvpermit.allocation._traces.cells import CellReader
 from nfvpermit.allocation._traces.layout import Layout, name_of
 from nfvpermit.allocation._traces.series import (
@@ -61,7 +61,12 @@ class _Gathered:
     def __init__(self, layout: Layout, units: dict[int, Unit | None]) -> None:
         self._layout = layout
         self._clock = TimeReader("".join(layout.columns[i] for i in layout.time_columns[:1]))
-        self.columns = {index: CellReader(layout.style, unit) for index, unit in units.items()}
+        self.columns = {}
+        for index, unit in units.items():
+            style = layout.style
+            if unit and unit.size < GBPS.size and len(layout.columns) > 1:
+                style = style.for_small_units(layout.delimiter)
+            self.columns[index] = CellReader(style, unit)
 
     def add(self, rows: list[Row]) -> Iterator[str]:
         """Take in the next rows, and yield their mistakes."""
@@ -105,10 +110,6 @@ class _TableReader:
         return bool(layout.value_columns) and (
             any(map(layout.names_series, layout.label_columns))
             or any(has_name(one, name) for one in labels for name in names)
-            or (
-                len(layout.value_columns) == 1
-                and any(map(layout.is_named_label, layout.label_columns))
-            )
             or self._starts_with_repeated_times()
         )
 
@@ -122,6 +123,8 @@ class _TableReader:
         layout = self._layout
         known = [layout.columns[index] for index in layout.value_columns] or layout.columns
         remedy = suggestion(name, filter(None, known))
+        if self._options.value is None and any(map(layout.is_named_label, layout.label_columns)):
+            remedy += f" (if the rows name it, add {self._options.spelt('value', 'COLUMN')})"
         return f"{layout.place(layout.header)}: the header has no column {quoted(name)}; {remedy}"
 
     def read_wide(self, columns: dict[str, int]) -> None:
