@@ -82,7 +82,7 @@ class Count(NamedTuple):
 
 class _Line(NamedTuple):
     before: list[str]  # the time, and the place or thread
-    count: str
+    value: str
     event: str
     cgroup: str = ""
     running_ns: str = ""
@@ -97,11 +97,11 @@ def read_counts(text: str, source: str) -> list[Count]:
             run += 1
             continue
         match = _EVENT.fullmatch(line.event)
-        if not match or line.count.startswith("<") or _NOT_A_CORE.search(match[1] or ""):
+        if not match or line.value.startswith("<") or _NOT_A_CORE.search(match[1] or ""):
             continue
-        if (value := _number(line.count)) is None:
+        if (value := _number(line.value)) is None:
             problems.append(
-                f"{source}: line {number}: {quoted(line.count)} is not a count; record again"
+                f"{source}: line {number}: {quoted(line.value)} is not a count; record again"
             )
             continue
         before = [cell for cell in line.before if cell != "summary"]

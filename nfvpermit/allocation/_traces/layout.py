@@ -43,6 +43,7 @@ class Layout:
     def __init__(self, file: TextIO, source: str, wanted: Sequence[str], max_lines: int) -> None:
         self.source = source
         self._file = file
+        self._wanted = wanted
         self._tool = tool_format(file.read(8192))
         self._measure(max_lines)
         if self._tool and not any(self._lines()):
@@ -126,7 +127,14 @@ class Layout:
     def time_columns(self) -> list[int]:
         """The time's column; two where the date and the time of day are apart; or none."""
         first = self.sample[0].cells
-        found = [i for i, name in enumerate(self.columns) if is_time_heading(name)]
+        found = [
+            index
+            for index, name in enumerate(self.columns)
+            if is_time_heading(name)
+            and name not in self._wanted
+            # Further right, `elapsed` or `seconds` is more often how long something took.
+            and (index == 0 or folded(name) not in ("elapsed", "seconds", "t"))
+        ]
         found = found or [i for i in range(len(self.columns)) if looks_like_time(first[i])]
         clocks = [i for i in found if looks_like_time(first[i]) and ":" in first[i][:3]]
         dates = [i for i in found if looks_like_time(first[i]) and ":" not in first[i]]
@@ -154,7 +162,9 @@ class Layout:
 
     def names_series(self, index: int) -> bool:
         """Whether the heading says that each value is another series, as `IFACE` does."""
-        return folded(self.columns[index]).replace("_", "") in _SERIES_HEADINGS
+        if folded(self.columns[index]).replace("_", "") not in _SERIES_HEADINGS:
+            return False
+        return not any(re.fullmatch(r"\d+[.,]\d+", row.cells[index]) for row in self.sample)
 
     @cached_property
     def value_columns(self) -> list[int]:

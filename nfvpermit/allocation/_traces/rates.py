@@ -135,11 +135,13 @@ def _take_differences(column: Column, place: str, options: TraceOptions) -> None
 def _find_doubts(column: Column, series: Series, place: str, options: TraceOptions) -> None:
     is_too_high = column.share_above(MAX_LIKELY_GBPS) > 0.5
     counts = series.unit if series.unit and not series.unit.per_second else None
+    as_rate = options.spelt("unit", f"{counts.name}/s" if counts else "bit/s")
+    if counts is None:
+        as_rate += f" or {options.spelt('unit', 'B/s')}"
     if not column.from_totals and (series.unit is None or counts):
         as_totals = options.spelt("totals") + (
             "" if counts else f" with {options.spelt('unit', 'B')}"
         )
-        as_rate = options.spelt("unit", f"{counts.name if counts else 'bit'}/s")
         remedy = f"add {as_totals} if it is one, or else its rate's unit, such as {as_rate}"
         if is_too_high and only_grows(series.values, 2 if counts else _RISES_OF_A_COUNTER):
             column.doubt_of_shape = f"{place} keeps growing, like a running total; {remedy}"
@@ -151,8 +153,7 @@ def _find_doubts(column: Column, series: Series, place: str, options: TraceOptio
             column.doubt_of_shape = f"{place} is named like a running total; {remedy}"
     if is_too_high:
         unit = column.unit.name if column.unit else "Gbps"
-        example = f"{counts.name}/s" if counts else "bit/s"
-        remedy = f"give its unit, such as {options.spelt('unit', example)}"
+        remedy = f"give the unit that its tool recorded, such as {as_rate}"
         if series.unit and column.unit is series.unit:
             remedy = "correct the unit that the file states"
         column.doubt_of_unit = (
@@ -160,6 +161,5 @@ def _find_doubts(column: Column, series: Series, place: str, options: TraceOptio
         )
     elif counts and column.unit is None:
         column.notes.append(
-            f"is named after {counts.name}, but was read as Gbps; if that is wrong, give "
-            + options.spelt("unit", f"{counts.name}/s")
+            f"is named after {counts.name}, but was read as Gbps; if that is wrong, give {as_rate}"
         )

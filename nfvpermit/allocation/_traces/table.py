@@ -228,7 +228,7 @@ class _TableReader:
         layout, value = self._layout, self._options.value
         if value is not None and (index := layout.find(value)) is not None:
             return index, None
-        is_label = any(value in map(name_of, key) for key in self._keys(layout.sample))
+        is_label = value in {name_of(cell) for key in self._keys(layout.sample) for cell in key}
         if len(layout.value_columns) == 1 and (value is None or is_label):
             return layout.value_columns[0], value
         if value is not None:

@@ -162,7 +162,9 @@ def steps(seconds: Floats) -> "map[float]":
 def usual_step(seconds: Floats) -> float:
     """The median time between rows, over a sample of them; 0 if no time passes."""
     stride = len(seconds) // 2000 | 1
-    sample = [abs(step) for step in map(operator.sub, seconds[1::stride], seconds[::stride])]
+    sample: list[float] = [
+        abs(step) for step in map(operator.sub, seconds[1::stride], seconds[::stride])
+    ]
     return median_low([step for step in sample if step] or [0.0])
 
 

@@ -73,7 +73,8 @@ def read_trace(
         if series.times:  # two names may mean one series
             by_times.setdefault(series.times, {})[id(series.values)] = series.values
     notes += filter(None, (put_in_order(t, list(own.values())) for t, own in by_times.items()))
-    columns, problems = {}, []
+    columns: dict[str, Column] = {}
+    problems: list[str] = []
     for name in list(export.series):
         try:
             columns[name] = to_gbps(export.series.pop(name), options, source)

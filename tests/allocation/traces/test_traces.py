@@ -91,6 +91,7 @@ EXPORTS = {
     ),
     "a title with a date": ("Date,4 March,\np1,p2,p3\n1,0,0\n2,0,0\n", {}),
     "a row below the header with no time": ("time,p1\n,-\n9,2\n8,1\n", {}),
+    "columns with look-alike names": ("p1,device,elapsed\n1,0.5,9\n2,0.7,3\n", {}),
     "joined files": ("time,p1\n0,1\ntime,p1\n1,2\n", {}),
     "a summary row": ("time,p1\n0,1\n1,2\nAverage,1.5\n", {}),
     "date and time apart": ("Date,Time,p1\n05.03.2031,00:00,2\n04.03.2031,23:59,1\n", {}),
@@ -313,6 +314,22 @@ def test_any_text_gives_rates_or_a_message(saved, start, pieces, options):
         rates = load_trace(saved(start + "".join(pieces)), "a", **options)["a"]
         assert rates
         assert all(math.isnan(rate) or 0 <= rate < math.inf for rate in rates)
+
+
+json_values = st.recursive(
+    st.sampled_from([None, 0, 1, -1, 1e308, "1", "a", "matrix", "interval"]),
+    lambda inner: (
+        st.lists(inner, max_size=3)
+        | st.dictionaries(st.sampled_from(["result", "metric", "values", "sum", "hosts"]), inner)
+    ),
+    max_leaves=8,
+)
+
+
+@given(st.sampled_from(["status", "metric", "intervals", "event", "meta", "sysstat"]), json_values)
+def test_any_json_gives_rates_or_a_message(saved, key, value):
+    with suppress(InputError):
+        assert load_trace(saved({key: value, "data": value}), "a", value="rxkB/s")["a"]
 
 
 def test_a_decimal_comma_far_down_settles_the_first_rows(saved):
