@@ -121,7 +121,7 @@ def test_every_mistake_is_reported_at_once(cli):
     assert (outcome.status, outcome.out) == (2, "")
     for remedy in ("'firewall'?", "COLUMN=PROFILE", "'priority'?", "a number", "'exact'?", "p95"):
         assert remedy in outcome.err
-    assert "column fx is missing" in outcome.err
+    assert "no column 'fx'" in outcome.err
 
 
 def test_a_policy_that_cannot_finish_is_an_error_only_if_asked_for(cli, trace):
