@@ -10,7 +10,6 @@ _MAX_NAMES_LISTED = 12
 _EXTRA_MODULES = {
     "mock": ("mfusepy",),
     "plan": ("numpy", "scipy", "sklearn", "matplotlib"),
-    "pqos": ("pqos",),
 }
 
 
