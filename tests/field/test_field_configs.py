@@ -6,6 +6,7 @@ import pytest
 
 from nfvpermit import InputError
 from nfvpermit.daemon.config.loading import load_config
+from nfvpermit.daemon.ingress.sources import TraceSource
 from nfvpermit.host.site import Site
 
 HERE = Path(__file__).parent
@@ -48,3 +49,9 @@ def test_ingress_names_the_key_that_settles_a_doubt(tmp_path):
     (tmp_path / "t.csv").write_text("a\n5e9\n")
     with pytest.raises(InputError, match=r'vnf\[0\]\.ingress\.trace: .* unit = "bit/s"'):
         load_config(config_with(tmp_path, 'trace = "t.csv", column = "a"'))
+
+
+def test_a_gap_is_an_unknown_rate_to_the_daemon(tmp_path):
+    config = load_config(config_with(tmp_path, f"trace = '{HERE / 'gaps.csv'}', column = 'fw'"))
+    source = TraceSource(config.traces["v"], repeat=False)
+    assert [source.sample().gbps for _ in range(5)] == [0.85, 3.2, None, 4.5, None]
