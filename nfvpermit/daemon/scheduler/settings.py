@@ -53,6 +53,15 @@ class ChainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
 
     name: Name
     path: ElementPath
+    rate_mbyte_s: Annotated[float, Meta(ge=0, le=1e9)] | None = None  # for `nfvpermit chain`
+
+
+class PlanSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """`[scheduler.plan]`, which `nfvpermit chain` reads and the daemon does not."""
+
+    core_ids: tuple[Annotated[int, Meta(ge=0, lt=MAX_CPUS)], ...] = ()
+    headroom: Annotated[float, Meta(ge=0, le=0.9)] = 0.0
+    hop_delay_ms: Annotated[float, Meta(ge=0, le=1e9)] = 1.0
 
 
 class SchedulerSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -68,6 +77,7 @@ class SchedulerSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields
     scale_out_timeout: Annotated[float, Meta(gt=0, le=86400)] = 60.0
     element: Annotated[tuple[ElementSettings, ...], Meta(max_length=MAX_SCHEDULED_ELEMENTS)] = ()
     chain: Annotated[tuple[ChainSettings, ...], Meta(max_length=MAX_CHAINS)] = ()
+    plan: PlanSettings = PlanSettings()
 
     @property
     def enabled(self) -> bool:
