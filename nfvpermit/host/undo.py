@@ -29,7 +29,7 @@ log = structlog.get_logger()
 class Record(msgspec.Struct, frozen=True, kw_only=True):
     """What every undo file holds: its format, and the boot and the host that it is for."""
 
-    if_lost: ClassVar[str] = "what it recorded cannot be undone; restart the chain elements"
+    if_lost: ClassVar[str]  # what follows when the file is damaged
 
     version: Literal[1]
     boot_id: str

@@ -49,7 +49,7 @@ class HeldElement(Struct, frozen=True, kw_only=True):
 class CpuRecord(Record, frozen=True, kw_only=True):
     """The elements that we have changed, by name."""
 
-    if_damaged = "if it cannot be mended, delete it and restart the elements"
+    if_lost = "the elements keep their cores and CPU shares until they are restarted"
 
     elements: dict[str, HeldElement]
 
