@@ -133,6 +133,8 @@ class MockHost:
             node, target = self.find(path), self.find(folder)
             if path.strip("/") == new_path:
                 return
+            if new_path.startswith(path.strip("/") + "/"):
+                raise _error(errno.EINVAL, path)
             if not self._hardware.renames_mon_groups:
                 raise _error(errno.EPERM, path)
             if "info" in (node.name.partition("/")[0], target.name.partition("/")[0]):
