@@ -1,0 +1,1 @@
+"""Boots a stock Debian kernel that believes it has RDT. docs/kernel-tests.md says how."""
