@@ -16,7 +16,7 @@ from nfvpermit.daemon.config.loading import load_config
 from nfvpermit.daemon.logs import configure_logging
 from nfvpermit.host.site import REAL_ROOT, Site
 from nfvpermit.profiling import acceptance
-from nfvpermit.profiling.acceptance import MAX_CACHE_MBYTE, Plan, Seats
+from nfvpermit.profiling.acceptance import MAX_CACHE_MBYTE, Plan, Rates, Seats
 from nfvpermit.profiling.signals import shielded, unwinding_on_signals
 from nfvpermit.profiling.verdict import Outcome, Round, Verdict, judge
 from nfvpermit_drivers.cpu_lists import format_cpu_list, parse_cpu_list
@@ -29,7 +29,13 @@ app = _options.command_app()
 _GROUP = "acceptance"
 _ROUNDS, _SECONDS = 9, 4.0
 _MOCK_ROUNDS, _MOCK_SECONDS, _MOCK_CACHE_MBYTE = 3, 0.2, 16
-_LABELS = ("Alone", "Beside the neighbour", "Beside it, isolated")
+_LABELS = {
+    "alone": "Alone",
+    "noisy": "Beside the neighbour",
+    "cache_only": "Beside it, cache only",
+    "bandwidth_only": "Beside it, bandwidth only",
+    "isolated": "Beside it, isolated",
+}
 
 
 @app.command()
@@ -73,6 +79,12 @@ def accept(
             help="The L3 cache that one core can use; default: as the host reports it.",
         ),
     ] = None,
+    each_resource: Annotated[
+        bool,
+        typer.Option(
+            "--each-resource", help="Also measure with only the cache, and only bandwidth, divided."
+        ),
+    ] = False,
     root: _options.Root = None,
     dry_run: DryRun = False,
     as_json: _options.Json = False,
@@ -98,10 +110,12 @@ def accept(
 
     host = isolated(_GROUP, selector, site, loaded)
     with unwinding_on_signals(), shielded(host) as trial, _output.progress("Measuring") as report:
-        plan = acceptance.make_plan(trial, seats, _cache_bytes(cache_mbyte, on_mock))
+        cache_bytes = _cache_bytes(cache_mbyte, on_mock)
+        plan = acceptance.make_plan(trial, seats, cache_bytes, each_resource=each_resource)
         measured = acceptance.run_rounds(plan, trial, count, seconds, report)
 
-    verdict = judge(measured, on_mock=on_mock)
+    judged = [Round(each["alone"], each["noisy"], each["isolated"]) for each in measured]
+    verdict = judge(judged, on_mock=on_mock)
     if as_json:
         _output.show_json(_as_json(plan, measured, verdict))
     else:
@@ -142,12 +156,12 @@ def _cache_bytes(cache_mbyte: int | None, on_mock: bool) -> int:
     raise HostError("the host does not report the size of its L3 cache; give --cache-mbyte")
 
 
-def _as_json(plan: Plan, rounds: Sequence[Round], verdict: Verdict) -> dict[str, object]:
+def _as_json(plan: Plan, rounds: Sequence[Rates], verdict: Verdict) -> dict[str, object]:
     return {
         "verdict": verdict.outcome,
         "reason": verdict.reason,
-        "mlookups_s": Round(*map(fmean, zip(*rounds, strict=True)))._asdict(),
-        "rounds": [each._asdict() for each in rounds],
+        "mlookups_s": {name: fmean(each[name] for each in rounds) for name in plan.conditions},
+        "rounds": rounds,
         "victim_cpu": plan.seats.victim,
         "neighbour_cpus": plan.seats.neighbours,
         "victim_mbyte": plan.victim_bytes / 1e6,
@@ -156,11 +170,12 @@ def _as_json(plan: Plan, rounds: Sequence[Round], verdict: Verdict) -> dict[str,
     }
 
 
-def _show(plan: Plan, rounds: Sequence[Round], verdict: Verdict) -> None:
-    alone = fmean(each.alone for each in rounds)
+def _show(plan: Plan, rounds: Sequence[Rates], verdict: Verdict) -> None:
+    alone = fmean(each["alone"] for each in rounds)
+    rates = {_LABELS[name]: [each[name] for each in rounds] for name in plan.conditions}
     rows = (
         [label, f"{fmean(r):.2f}", f"{fmean(r) / alone:.0%}", f"{min(r):.2f}", f"{max(r):.2f}"]
-        for label, r in zip(_LABELS, zip(*rounds, strict=True), strict=True)
+        for label, r in rates.items()
     )
     bandwidth = f" and {plan.grant.percent}% of the bandwidth" if plan.grant.percent else ""
     _output.show(

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Literal
 
 import structlog
 
@@ -13,9 +14,11 @@ from nfvpermit.host.members import MemberFinder, Members
 from nfvpermit.host.settings import HostSettings
 from nfvpermit.host.site import REAL_ROOT, Site, take_charge
 from nfvpermit_drivers.processes.threads import Selector
-from nfvpermit_drivers.rdt import Capabilities
+from nfvpermit_drivers.rdt import DEFAULT_GROUP, Capabilities, Setting
 
 log = structlog.get_logger()
+
+Resource = Literal["cache", "bandwidth"]
 
 
 class Trial:
@@ -25,6 +28,7 @@ class Trial:
         self.is_mock = site.dry_run or site.root != REAL_ROOT
         self.capacity = enforcer.snapshot.capacity
         self._name = name
+        self._is_partial = False
         self._enforcer = enforcer
         self._finder = MemberFinder(site.root)
         self._finder.configure({name: selector})
@@ -42,6 +46,9 @@ class Trial:
 
     def hold(self, grant: Grant | None) -> None:
         """Give the VNF exactly this, and best effort the rest. None leaves the host as found."""
+        if self._is_partial:  # the enforcer does not know of those writes
+            self._enforcer.restore()
+            self._is_partial = False
         self._enforcer.survey()
         members = self._members() if grant else None
         outcome = self._enforcer.apply(
@@ -53,6 +60,23 @@ class Trial:
         unmet = [reason for name, reason in outcome.unmet.items() if name not in outcome.slowed]
         for failure in [*outcome.errors, *unmet]:
             raise HostError(f"cannot isolate {self._name}: {failure}")
+
+    def hold_only(self, resource: Resource, grant: Grant) -> None:
+        """As `hold` for one resource. The VNF and best effort share the other, as it was found."""
+        self.hold(None)
+        found = self._enforcer.snapshot.values[DEFAULT_GROUP]
+        self.hold(grant)
+        placement = self._enforcer.snapshot.placements[self._name]
+        shared = {
+            domain: Setting(bandwidth=found[domain].bandwidth)
+            if resource == "cache"
+            else Setting(mask=found[domain].mask)
+            for domain in placement.domains
+        }
+        self._is_partial = True
+        with self._enforcer.backend.locked():
+            for group in (placement.group, DEFAULT_GROUP):
+                self._enforcer.backend.write(group, shared)
 
     def _members(self) -> Members:
         members = self._finder.find(self.capabilities.domains)[self._name]

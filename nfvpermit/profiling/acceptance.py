@@ -9,10 +9,9 @@ from pathlib import Path
 
 from nfvpermit._common.errors import HostError
 from nfvpermit.allocation import Grant
-from nfvpermit.host.trial import Trial
+from nfvpermit.host.trial import Resource, Trial
 from nfvpermit.profiling import workloads
 from nfvpermit.profiling.measure import DEFAULT_TIMEOUT_S, Process, background, measure
-from nfvpermit.profiling.verdict import Round
 from nfvpermit_drivers.cpu_lists import format_cpu_list, parse_cpu_list
 from nfvpermit_drivers.file_access import RealFiles, read_optional
 from nfvpermit_drivers.topology import CPU_FOLDER, l3_domains
@@ -23,6 +22,10 @@ _WAYS_SHARE = 2 / 3
 _FILL = 0.6  # of the victim's ways: pages land on cache sets unevenly, so more would spill
 _FLOOD = 3  # times the cache
 _WORKLOADS = (sys.executable, "-I", "-S", workloads.__file__)
+# The NFVPermit paper's scenarios 3 and 4, and the resource that each partitions.
+_ONE_RESOURCE: dict[str, Resource] = {"cache_only": "cache", "bandwidth_only": "bandwidth"}
+
+Rates = dict[str, float]  # the victim's, in one round, by condition
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Plan:
     grant: Grant
     victim_bytes: int
     neighbour_bytes: int  # each
+    conditions: tuple[str, ...]
 
 
 def choose_seats(allowed: Collection[int], root: Path = Path("/")) -> Seats:
@@ -59,12 +63,17 @@ def choose_seats(allowed: Collection[int], root: Path = Path("/")) -> Seats:
     return Seats(victim, tuple(others[:MAX_NEIGHBOURS]))
 
 
-def make_plan(trial: Trial, seats: Seats, cache_bytes: int) -> Plan:
+def make_plan(trial: Trial, seats: Seats, cache_bytes: int, *, each_resource: bool = False) -> Plan:
     """Size the victim to fit its ways, and the neighbours to flood the whole cache."""
     cache, pool = trial.capabilities.cache, trial.pool
     if cache is None or pool.ways < cache.min_ways:
         raise HostError(
             "this host has no cache ways to give, so no isolation to check; see nfvpermit check"
+        )
+    if each_resource and not pool.percent:
+        raise HostError(
+            "memory bandwidth is not managed on this host, so isolation is by cache alone; "
+            "leave out --each-resource, or see nfvpermit check"
         )
     ways = min(max(math.ceil(cache.ways * _WAYS_SHARE), cache.min_ways), pool.ways)
     return Plan(
@@ -72,23 +81,27 @@ def make_plan(trial: Trial, seats: Seats, cache_bytes: int) -> Plan:
         Grant(ways, pool.percent),
         victim_bytes=int(cache_bytes * ways / cache.ways * _FILL),
         neighbour_bytes=cache_bytes * _FLOOD // len(seats.neighbours),
+        conditions=("alone", "noisy", *(_ONE_RESOURCE if each_resource else ()), "isolated"),
     )
 
 
 def run_rounds(
     plan: Plan, trial: Trial, count: int, seconds: float, report: Callable[[float, float], None]
-) -> list[Round]:
-    """Measure the three conditions in turn. The order rotates, so that drift favours none."""
-    conditions = Round._fields
+) -> list[Rates]:
+    """Measure the conditions in turn. The order rotates, so that drift favours none."""
+    conditions = plan.conditions
     rounds = []
     for index in range(count):
         rates = {}
         for step in range(len(conditions)):
             condition = conditions[(index + step) % len(conditions)]
             report(index * len(conditions) + step, count * len(conditions))
-            trial.hold(plan.grant if condition == "isolated" else None)
+            if condition in _ONE_RESOURCE:
+                trial.hold_only(_ONE_RESOURCE[condition], plan.grant)
+            else:
+                trial.hold(plan.grant if condition == "isolated" else None)
             rates[condition] = _victim_rate(plan, seconds, disturbed=condition != "alone")
-        rounds.append(Round(**rates))
+        rounds.append({condition: rates[condition] for condition in conditions})
     return rounds
 
 

@@ -81,6 +81,39 @@ def test_each_figure_is_measured_under_its_own_conditions(cli, root, monkeypatch
     assert order == [1, 2, 4, 2, 4, 1]
 
 
+def test_each_resource_is_also_divided_alone(cli, root, monkeypatch):
+    found, top = resctrl_state(root), root / "sys/fs/resctrl"
+
+    def values(group):
+        lines = dict(
+            line.strip().split(":") for line in (group / "schemata").read_text().split("\n")[:-1]
+        )
+        return [lines[name].split(";")[0].split("=")[1].strip() for name in ("L3", "MB")]
+
+    def victim(*_, **__):
+        """1, plus 2 if the cache is divided, plus 4 if bandwidth is."""
+        if not (top / "nfvpermit-acceptance").exists():
+            assert resctrl_state(root) == found
+            return 1
+        (own_mask, own_percent), (mask, percent) = values(top / "nfvpermit-acceptance"), values(top)
+        assert own_mask == mask == "7ff" or not int(own_mask, 16) & int(mask, 16)
+        assert (own_percent, percent) in (("100", "100"), ("90", "10"))
+        return 1 + 2 * (own_mask != mask) + 4 * (own_percent != percent)
+
+    monkeypatch.setattr(acceptance, "_victim_rate", victim)
+    result = cli("accept", "--root", root, "--json", "--rounds", 5, "--each-resource").json
+    expected = {"alone": 1, "noisy": 1, "cache_only": 3, "bandwidth_only": 5, "isolated": 7}
+    assert result["rounds"] == [expected] * 5
+    assert resctrl_state(root) == found
+
+
+def test_each_resource_needs_a_host_with_both():
+    cache = SimpleNamespace(cache=CacheControl(11, 1, 0))
+    trial = SimpleNamespace(capabilities=cache, pool=Pool(9, 0))
+    with pytest.raises(HostError, match="leave out --each-resource"):
+        make_plan(trial, Seats(1, (2,)), 10**7, each_resource=True)
+
+
 def test_sigterm_restores_the_host_and_stops_the_programs(root):
     found = resctrl_state(root)
     with started("accept", "--root", root, "--rounds", 500, "--cache-mbyte", 1) as run:
