@@ -4,12 +4,20 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Literal, get_args
 
 from nfvpermit._common.errors import InputError, quoted, suggestion
 from nfvpermit.chains._baselines import Walks, place_greedily, place_randomly
 from nfvpermit.chains._curve import fits
-from nfvpermit.chains._graph import MAX_CORES, ChainGraph, checked, delayed_bytes
+from nfvpermit.chains._graph import (
+    MAX_CORES,
+    ChainGraph,
+    capacity_of,
+    checked,
+    core_numbers,
+    delayed_bytes,
+)
 from nfvpermit.chains._highs import load_solver
 from nfvpermit.chains._packing import Assignment, Deadline, Packing, renumbered
 from nfvpermit.chains._plan import ChainPlan, plan_of
@@ -73,12 +81,12 @@ def place_replicas(
         bins=min(
             MAX_CORES if fewest_cores else graph.cores // graph.cores_per_group, len(replicas)
         ),
-        capacity=graph.cores_per_group,
+        capacity=capacity_of(graph),
     )
     walks = [[item for step in steps for item in step] for steps in stages(graph, replicas)]
     if method != "optimal":
         if assignment := _baseline(packing, walks, method, fewest_cores, seed):
-            return plan_of(graph, replicas, renumbered(assignment))
+            return _plan(graph, replicas, renumbered(assignment))
         if packing.least_bins() > packing.bins:
             return _infeasible(graph, replicas, packing, deadline)
         reason = f"the {method} method met an element with no room left; try the optimal one"
@@ -95,7 +103,7 @@ def place_replicas(
         if bound == math.inf:
             return _infeasible(graph, replicas, packing, deadline)
         return ChainPlan(feasible=False, reason=_out_of_time(graph, packing))
-    plan = plan_of(graph, replicas, assignment)
+    plan = _plan(graph, replicas, assignment)
     doubts = []
     if bound < packing.cost(assignment) and plan.delayed_bytes:
         doubts.append("a placement with fewer delayed bytes may exist")
@@ -107,6 +115,11 @@ def place_replicas(
         proven=not doubts,
         reason=f"the time limit came first: {' and '.join(doubts)}" if doubts else "",
     )
+
+
+def _plan(graph: ChainGraph, replicas: Sequence[Replica], assignment: Assignment) -> ChainPlan:
+    numbers = list(islice(core_numbers(graph), max(assignment) + 1))
+    return plan_of(graph, replicas, [numbers[core] for core in assignment])
 
 
 def _baseline(
@@ -132,15 +145,17 @@ def _infeasible(
         f"{quoted(replica.name)} ({share:.1%})" for share, replica in largest[:_LARGEST_NAMED]
     )
     cores = f"{graph.cores} core{'' if graph.cores == 1 else 's'}"
-    if fits([total], graph.cores):
+    usable = graph.cores * (1 - graph.headroom)
+    headroom = f" with a headroom of {graph.headroom:g}" if graph.headroom else ""
+    if fits([total], usable):
         cause = f"the elements need {total:.4g} cores of CPU, but cannot be divided among {cores}"
     else:
-        lack = total - graph.cores
+        lack = total - usable
         cause = (
             f"the elements need {total:.4g} cores of CPU, {lack:.3g} more than the {cores} given"
         )
     enough = (max(fewest_bins(packing, deadline.part(0.25))[0]) + 1) * graph.cores_per_group
-    reason = f"{cause}; the largest are {named}; {enough} cores would fit"
+    reason = f"{cause}{headroom}; the largest are {named}; {enough} cores would fit"
     return ChainPlan(feasible=False, proven=True, reason=reason)
 
 

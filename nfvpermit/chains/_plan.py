@@ -1,11 +1,11 @@
 """What the placer and the scaler return."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from nfvpermit.chains._graph import ChainGraph, delayed_bytes
-from nfvpermit.chains._replicas import Replica, hop_rates
+from nfvpermit.chains._replicas import Replica, hop_rates, stages
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,6 +14,8 @@ class ChainPlan:
 
     `placement` and `shares` give each one's core (or group) and CPU, and `hops` the MB/s from one
     to the next. No placement has fewer delayed bytes than `bound_bytes`, where that is known.
+    `elements` says which element each is a copy of. `splits` has, for each chain and each step of
+    its path, the fraction of the chain that each copy takes.
     """
 
     feasible: bool
@@ -25,6 +27,8 @@ class ChainPlan:
     bound_bytes: float | None = None
     proven: bool = False
     reason: str = ""
+    elements: dict[str, str] = field(default_factory=dict)
+    splits: dict[str, Sequence[Mapping[str, float]]] = field(default_factory=dict)
 
     @property
     def gap_percent(self) -> float | None:
@@ -45,6 +49,13 @@ def plan_of(graph: ChainGraph, replicas: Sequence[Replica], cores: Sequence[int]
         shares={replica.name: replica.share(graph) for replica in replicas},
         hops={(replicas[a].name, replicas[b].name): rate for (a, b), rate in rates.items()},
         cores_used=len(set(cores)) * graph.cores_per_group,
+        elements={replica.name: replica.element for replica in replicas},
+        splits={
+            graph.chains[chain].name: [
+                {replicas[i].name: replicas[i].traffic[chain] for i in step} for step in steps
+            ]
+            for chain, steps in enumerate(stages(graph, replicas))
+        },
     )
 
 

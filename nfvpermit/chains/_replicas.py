@@ -4,11 +4,11 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise, product
+from itertools import count, pairwise, product
 
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit.chains._curve import ROUNDING, CpuCurve, fits
-from nfvpermit.chains._graph import REPLICA_MARK, ChainGraph
+from nfvpermit.chains._graph import REPLICA_MARK, ChainGraph, capacity_of
 from nfvpermit.chains._packing import Deadline, Packing, contents
 from nfvpermit.chains._solver import fewest_bins
 
@@ -50,7 +50,7 @@ def replicate(graph: ChainGraph, deadline: Deadline) -> list[Replica]:
     """The copies to place, each of which fits in a group of cores. Raises Unplaceable."""
     replicas: list[Replica] = []
     for whole in whole_elements(graph):
-        if fits([whole.share(graph)], graph.cores_per_group):
+        if fits([whole.share(graph)], capacity_of(graph)):
             replicas.append(whole)
         else:
             replicas += _split(graph, whole, deadline.part(0.1))
@@ -58,19 +58,20 @@ def replicate(graph: ChainGraph, deadline: Deadline) -> list[Replica]:
     return replicas
 
 
-def usable_rate(name: str, curve: CpuCurve, capacity: int) -> float:
+def usable_rate(name: str, curve: CpuCurve, capacity: float) -> float:
     """The most MB/s that one copy serves. Raises Unplaceable if it would serve none."""
     if (most := curve.rate_at(capacity)) > 0:
         return most
     raise Unplaceable(
         f"element {quoted(name)} needs {curve.base:g} cores before it serves any traffic, and may "
-        f"use {capacity}, so replicas would not help; lower its base or raise cores_per_group"
+        f"use {capacity:g}, so replicas would not help; lower its base or the headroom, or raise "
+        "cores_per_group"
     )
 
 
-def check_count(count: float, name: str) -> None:
+def check_count(copies: float, name: str) -> None:
     """Refuse more copies than we place."""
-    if count > MAX_REPLICAS:
+    if copies > MAX_REPLICAS:
         raise InputError(
             f"with element {quoted(name)} there would be more than the limit of {MAX_REPLICAS:,} "
             "replicas; check that its rates are in MB/s, or plan the chains in parts"
@@ -104,19 +105,21 @@ def hop_rates(graph: ChainGraph, replicas: Sequence[Replica]) -> dict[tuple[int,
 
 def _split(graph: ChainGraph, whole: Replica, deadline: Deadline) -> Iterator[Replica]:
     """Divide each chain that is too big evenly, then pack the chains into the fewest copies."""
-    most = usable_rate(whole.name, graph.elements[whole.name], graph.cores_per_group)
+    most = usable_rate(whole.name, graph.elements[whole.name], capacity_of(graph))
     _refuse_hopeless(graph, whole, whole.rate(graph) / most)
     pieces: list[tuple[int, float]] = []
     for chain in whole.traffic:
-        count = max(1, math.ceil(graph.chains[chain].rate_mbyte_s / most - ROUNDING))
-        pieces += [(chain, 1 / count)] * count
+        parts = max(1, math.ceil(graph.chains[chain].rate_mbyte_s / most - ROUNDING))
+        pieces += [(chain, 1 / parts)] * parts
     sizes = [graph.chains[chain].rate_mbyte_s * part / most for chain, part in pieces]
     packed, _ = fewest_bins(Packing(sizes, (), len(sizes), 1.0), deadline)
-    for number, members in enumerate(contents(packed), start=1):
+    names = (f"{whole.name}{REPLICA_MARK}{number}" for number in count(1))
+    free_names = (name for name in names if name not in graph.elements)
+    for name, members in zip(free_names, contents(packed), strict=False):
         traffic: dict[int, float] = {}
         for chain, part in map(pieces.__getitem__, members):
             traffic[chain] = traffic.get(chain, 0.0) + part
-        yield Replica(f"{whole.name}{REPLICA_MARK}{number}", whole.name, traffic)
+        yield Replica(name, whole.name, traffic)
 
 
 def _refuse_hopeless(graph: ChainGraph, whole: Replica, copies: float) -> None:

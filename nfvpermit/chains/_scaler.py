@@ -11,7 +11,14 @@ from msgspec import structs
 
 from nfvpermit._common.errors import HostError, InputError, quoted, suggestion
 from nfvpermit.chains._curve import ROUNDING, fits
-from nfvpermit.chains._graph import MAX_RATE_MBYTE_S, REPLICA_MARK, ChainGraph, checked
+from nfvpermit.chains._graph import (
+    MAX_RATE_MBYTE_S,
+    REPLICA_MARK,
+    ChainGraph,
+    capacity_of,
+    checked,
+    core_numbers,
+)
 from nfvpermit.chains._highs import load_solver
 from nfvpermit.chains._packing import Deadline
 from nfvpermit.chains._placer import DEFAULT_TIME_LIMIT_S, deadline_after, place_replicas
@@ -68,7 +75,7 @@ def scale_chains(
     them within the time limit; HostError is raised if they fit nowhere to begin with.
     """
     graph = checked(graph)
-    risen = _at_rates(graph, rates_mbyte_s)
+    risen = at_rates(graph, rates_mbyte_s)
     if not graph.placement:
         load_solver()
     try:
@@ -89,7 +96,8 @@ def scale_chains(
     )
 
 
-def _at_rates(graph: ChainGraph, rates: Mapping[str, float]) -> ChainGraph:
+def at_rates(graph: ChainGraph, rates: Mapping[str, float]) -> ChainGraph:
+    """The graph with new rates for some of its chains."""
     names = [chain.name for chain in graph.chains]
     problems = [
         f"rate: unknown chain {quoted(name)}; {suggestion(name, names)}"
@@ -127,11 +135,15 @@ def _starting_point(graph: ChainGraph, deadline: Deadline) -> tuple[list[Replica
 
 def _placement_problems(graph: ChainGraph, names: list[str]) -> Iterator[str]:
     groups = graph.cores // graph.cores_per_group
+    cores = set(graph.core_ids or range(groups))
+    remedy = f"number the cores from 0 to {groups - 1}"
+    if graph.core_ids:
+        remedy = "that is not one of the cores to plan on; add it to them"
     for name, core in graph.placement.items():
         if name not in names:
             yield f"placement: unknown element {quoted(name)}; {suggestion(name, names)}"
-        elif core >= groups:
-            yield f"placement: {quoted(name)} is on {core}; number the cores from 0 to {groups - 1}"
+        elif core not in cores:
+            yield f"placement: {quoted(name)} is on {core}; {remedy}"
     for name in names:
         if name not in graph.placement:
             yield f"placement: {quoted(name)} is missing; give its core"
@@ -151,7 +163,7 @@ class _Scaling:
     ) -> None:
         self._graph = graph
         self._traditional = traditional
-        self._capacity = graph.cores_per_group
+        self._capacity = capacity_of(graph)
         self._replicas = {replica.name: replica for replica in replicas}
         self._cores = dict(zip(self._replicas, cores, strict=True))
         self._shares = {replica.name: replica.share(graph) for replica in replicas}
@@ -162,9 +174,8 @@ class _Scaling:
         """The placement as it stands. It is feasible if it is within the cores that there are."""
         plan = plan_of(self._graph, list(self._replicas.values()), list(self._cores.values()))
         if (core := self._overloaded_core()) is not None:
-            reason = (
-                f"core {core} would be {self._layout().loads()[core] / self._capacity:.0%} busy"
-            )
+            busy = self._layout().loads()[core] / self._graph.cores_per_group
+            reason = f"core {core} would be {busy:.0%} busy"
             return replace(plan, feasible=False, reason=reason)
         if plan.cores_used > self._graph.cores:
             reason = f"it takes {plan.cores_used} cores, and the file has {self._graph.cores}"
@@ -219,7 +230,8 @@ class _Scaling:
     def _room_for(self, share: float) -> int:
         loads = self._layout().loads()
         core = None if self._traditional else tightest_core(loads, share + ROUNDING, self._capacity)
-        return next(c for c in count() if c not in loads) if core is None else core
+        unused = (number for number in core_numbers(self._graph) if number not in loads)
+        return next(unused) if core is None else core
 
     def _put(
         self,

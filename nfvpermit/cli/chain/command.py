@@ -11,18 +11,18 @@ from typing import Annotated
 import typer
 from msgspec import structs
 
-from nfvpermit._common.errors import HostError, InputError, quoted
+from nfvpermit._common.documents import write_json
+from nfvpermit._common.errors import HostError, InputError
 from nfvpermit._common.plots import check_plot_path
-from nfvpermit.chains import ChainGraph, ChainPlan, load_chains, place_chains, scale_chains
-from nfvpermit.chains.internal import (
-    DEFAULT_TIME_LIMIT_S,
-    MAX_CORES,
-    MAX_TIME_LIMIT_S,
-    Method,
-    draw_plans,
-)
+from nfvpermit._common.text import check_output
+from nfvpermit.chains import ChainGraph, ChainPlan, place_chains, scale_chains
+from nfvpermit.chains.internal import DEFAULT_TIME_LIMIT_S, Method, draw_plans
 from nfvpermit.cli import _options, _output
-from nfvpermit.cli.chain.view import plan_json, scaling_json, show_plan, show_scaling
+from nfvpermit.cli.chain import options
+from nfvpermit.cli.chain.daemon_config import write_config
+from nfvpermit.cli.chain.latency import DEFAULT_PACKETS, Latencies, Traffic, latencies, scenario_of
+from nfvpermit.cli.chain.source import Source, read_source
+from nfvpermit.cli.chain.view import plan_json, scaling_json, show_latency, show_plan, show_scaling
 
 app = _options.command_app(
     """Place and scale chain elements on cores.
@@ -33,28 +33,26 @@ app = _options.command_app(
     """
 )
 
-ChainFile = Annotated[Path, typer.Argument(metavar="FILE", help="Elements and chains, in TOML.")]
-Cores = Annotated[
-    int | None,
-    typer.Option(metavar="N", min=1, max=MAX_CORES, help="In place of the file's cores."),
-]
-TimeLimit = Annotated[
-    float,
-    typer.Option(
-        metavar="SECONDS", min=0, max=MAX_TIME_LIMIT_S, help="Then settle for the best plan so far."
-    ),
-]
-
 
 @app.command()
 def place(
-    file: ChainFile,
+    file: options.File,
     method: Annotated[Method, typer.Option(help="The exact placer, or a baseline.")] = "optimal",
-    cores: Cores = None,
+    rate: options.Rates = None,
+    cores: options.Cores = None,
+    cpus: options.Cpus = None,
     fewest_cores: Annotated[
         bool, typer.Option("--fewest-cores", help="Use the least number of cores that fits.")
     ] = False,
-    time_limit: TimeLimit = DEFAULT_TIME_LIMIT_S,
+    headroom: options.Headroom = None,
+    time_limit: options.TimeLimit = DEFAULT_TIME_LIMIT_S,
+    out: options.Out = None,
+    process: options.Processes = None,
+    simulate: options.Simulate = False,
+    save_scenario: options.SaveScenario = None,
+    arrivals: options.Arrivals = "poisson",
+    packets: options.Packets = DEFAULT_PACKETS,
+    packet_bytes: options.PacketBytes = None,
     seed: _options.Seed = 0,
     plot: _options.Plot = None,
     as_json: _options.Json = False,
@@ -67,24 +65,41 @@ def place(
     Example:
       nfvpermit chain place configs/chain.toml --plot placement.png
       nfvpermit chain place configs/chain.toml --fewest-cores --json
+      nfvpermit chain place configs/chain.toml --headroom 0.1 --simulate --out daemon.toml
     """
     if fewest_cores and cores:
         raise InputError("--fewest-cores finds the number that --cores gives; keep one of them")
-    graph = _load(file, cores, plot)
+    _check_outputs(file, out, save_scenario, plot)
+    source = read_source(file, cores, cpus, headroom, options.parse_processes(process))
+    graph = source.at_rates(options.parse_rates(rate))
     with _solving("Placing"):
         plan = place_chains(
             graph, method=method, fewest_cores=fewest_cores, time_limit_s=time_limit, seed=seed
         )
-    if as_json:
-        _output.show_json(plan_json(plan))
     if not plan.feasible:
+        if as_json:
+            _output.show_json(plan_json(plan))
         raise HostError(f"{file}: {plan.reason}")
-    if not as_json:
-        given = structs.replace(graph, cores=plan.cores_used) if fewest_cores else graph
+    plan = source.with_fewest_moves(plan)
+    traffic = Traffic(arrivals, packets, packet_bytes, seed)
+    scenario = scenario_of(graph, plan, traffic) if save_scenario else {}
+    latency = _simulated(source, graph, plan, traffic) if simulate else {}
+    if out:
+        write_config(out, source, graph, plan)
+    if save_scenario:
+        write_json(save_scenario, scenario)
+    if as_json:
+        _output.show_json(plan_json(plan, latency))
+    else:
+        given = (
+            structs.replace(graph, cores=plan.cores_used, core_ids=()) if fewest_cores else graph
+        )
         others: tuple[Method, ...] = ("greedy", "random") if method == "optimal" else ()
         with _solving("Comparing"):
             baselines = {other: place_chains(given, method=other, seed=seed) for other in others}
         show_plan(graph, plan, baselines)
+        if latency:
+            show_latency(f"Simulated latency, with {arrivals} arrivals", latency)
     if plan.reason:
         _output.warn(f"{plan.reason}; a longer --time-limit may settle it")
     if plot:
@@ -94,76 +109,86 @@ def place(
 
 @app.command()
 def scale(
-    file: ChainFile,
-    rate: Annotated[
-        list[str] | None,
-        typer.Option(metavar="CHAIN=MBYTE_S", help="A chain's new rate; repeat it for others."),
-    ] = None,
-    cores: Cores = None,
-    time_limit: TimeLimit = DEFAULT_TIME_LIMIT_S,
+    file: options.File,
+    rate: options.Rates = None,
+    cores: options.Cores = None,
+    cpus: options.Cpus = None,
+    headroom: options.Headroom = None,
+    time_limit: options.TimeLimit = DEFAULT_TIME_LIMIT_S,
+    out: options.Out = None,
+    process: options.Processes = None,
+    simulate: options.Simulate = False,
+    save_scenario: options.SaveScenario = None,
+    arrivals: options.Arrivals = "poisson",
+    packets: options.Packets = DEFAULT_PACKETS,
+    packet_bytes: options.PacketBytes = None,
+    seed: _options.Seed = 0,
     plot: _options.Plot = None,
     as_json: _options.Json = False,
 ) -> None:
     """Relieve the cores that new rates overload: push neighbours aside, or else replicate.
 
-    Starts from the file's [placement], or without one from what `chain place` gives. Exits with
+    Starts from the file's placement, or without one from what `chain place` gives. Exits with
     1 if the plan takes more cores than there are.
 
     \b
     Example:
       nfvpermit chain scale configs/chain-scale.toml --rate inspect=76.8
     """
-    rates = _parse_rates(rate or [])
-    graph = _load(file, cores, plot)
-    if not rates and not graph.placement:
+    rates = options.parse_rates(rate)
+    _check_outputs(file, out, save_scenario, plot)
+    source = read_source(file, cores, cpus, headroom, options.parse_processes(process))
+    if not rates and not source.graph.placement:
         raise InputError(f"nothing has changed; give --rate CHAIN=MBYTE_S, or {file} a [placement]")
+    graph = source.at_rates(rates)
     try:
         with _solving("Scaling"):
-            scaling = scale_chains(graph, rates, time_limit_s=time_limit)
+            scaling = scale_chains(source.graph, rates, time_limit_s=time_limit)
     except InputError as error:
         raise InputError(*(f"{file}: {problem}" for problem in error.problems)) from None
     except HostError as error:
         if as_json:
             _output.show_json(plan_json(ChainPlan(feasible=False, reason=str(error))))
         raise
+    traffic = Traffic(arrivals, packets, packet_bytes, seed)
+    scenario = scenario_of(graph, scaling.after, traffic) if save_scenario else {}
+    ours = theirs = _simulated(source, graph, scaling.after, traffic) if simulate else {}
+    if simulate and scaling.steps:
+        theirs = _simulated(source, graph, scaling.traditional, traffic)
+    if out and scaling.after.feasible:
+        write_config(out, source, graph, scaling.after)
+    if save_scenario:
+        write_json(save_scenario, scenario)
     if as_json:
-        _output.show_json(scaling_json(scaling))
+        _output.show_json(scaling_json(scaling, ours, theirs))
     else:
         show_scaling(graph, scaling)
+        if simulate:
+            show_latency(f"This plan: simulated latency, with {arrivals} arrivals", ours)
+        if simulate and scaling.steps:
+            show_latency("A new core (traditional)", theirs)
     if plot:
         plans = {"Unchanged": scaling.before}
         if scaling.steps:
             plans |= {"This plan": scaling.after, "A new core (traditional)": scaling.traditional}
         draw_plans(plot, plans, graph.cores_per_group)
     if not scaling.after.feasible:
-        raise HostError(f"{file}: the plan does not fit: {scaling.after.reason}; add --cores")
+        option = "--cpus" if graph.core_ids else "--cores"
+        raise HostError(f"{file}: the plan does not fit: {scaling.after.reason}; add {option}")
 
 
-def _load(file: Path, cores: int | None, plot: Path | None) -> ChainGraph:
+def _check_outputs(file: Path, out: Path | None, scenario: Path | None, plot: Path | None) -> None:
+    if out:
+        check_output(out)
+    if scenario:
+        check_output(scenario, inputs=[file, out])
     if plot:
         check_plot_path(plot)
-    graph = load_chains(file)
-    if cores is None:
-        return graph
-    if cores % graph.cores_per_group:
-        raise InputError(f"--cores: {cores} does not fill groups of {graph.cores_per_group} cores")
-    return structs.replace(graph, cores=cores)
 
 
-def _parse_rates(items: list[str]) -> dict[str, float]:
-    rates: dict[str, float] = {}
-    problems = []
-    for item in items:
-        name, _, number = item.rpartition("=")
-        if name in rates:
-            problems.append(f"--rate: chain {quoted(name)} is given twice; keep one")
-        try:
-            rates[name] = float(number if name else "")
-        except ValueError:
-            problems.append(f"--rate: {quoted(item)} must be a chain and its MB/s, as in web=80")
-    if problems:
-        raise InputError(*problems)
-    return rates
+def _simulated(source: Source, graph: ChainGraph, plan: ChainPlan, traffic: Traffic) -> Latencies:
+    with _output.progress("Simulating") as report:
+        return latencies(graph, plan, traffic, f"{source.path}: its simulation", report)
 
 
 @contextmanager

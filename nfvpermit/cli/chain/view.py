@@ -8,13 +8,15 @@ from rich.table import Table
 from nfvpermit.chains import ChainGraph, ChainPlan, ScalingPlan, ScalingStep
 from nfvpermit.chains.internal import Method, crossings, delayed_bytes, names_by_core
 from nfvpermit.cli._output import show, table
+from nfvpermit.cli.chain.latency import Latencies
+from nfvpermit.cli.simulate.report import duration
 
 _MAX_HOPS_SHOWN = 12
 
 
-def plan_json(plan: ChainPlan) -> dict[str, object]:
+def plan_json(plan: ChainPlan, latency: Latencies | None = None) -> dict[str, object]:
     """The result of `chain place`."""
-    return {
+    result: dict[str, object] = {
         "feasible": plan.feasible,
         "delayed_bytes": plan.delayed_bytes,
         "placement": plan.placement,
@@ -29,15 +31,18 @@ def plan_json(plan: ChainPlan) -> dict[str, object]:
         "proven": plan.proven,
         "reason": plan.reason,
     }
+    return result | {"latency": latency} if latency else result
 
 
-def scaling_json(scaling: ScalingPlan) -> dict[str, object]:
+def scaling_json(
+    scaling: ScalingPlan, ours: Latencies, traditional: Latencies
+) -> dict[str, object]:
     """The result of `chain scale`: our plan, with the other two inside it."""
     traditional_steps = [asdict(step) for step in scaling.traditional_steps]
-    return plan_json(scaling.after) | {
+    return plan_json(scaling.after, ours) | {
         "steps": [asdict(step) for step in scaling.steps],
         "before": plan_json(scaling.before),
-        "traditional": plan_json(scaling.traditional) | {"steps": traditional_steps},
+        "traditional": plan_json(scaling.traditional, traditional) | {"steps": traditional_steps},
     }
 
 
@@ -74,6 +79,22 @@ def show_scaling(graph: ChainGraph, scaling: ScalingPlan) -> None:
         ]
         columns = ["", ">Cores", ">Moved", ">New replicas", ">Hops between", ">Delayed bytes"]
         show("", table(columns, rows))
+
+
+def show_latency(title: str, latency: Latencies) -> None:
+    """What the simulator found for each chain of a plan."""
+    rows = (
+        [
+            name,
+            f"{chain.packets:,}",
+            *map(duration, (chain.mean_latency_s, chain.p50_latency_s, chain.p99_latency_s)),
+            "overloaded" if chain.overloaded else "ok",
+        ]
+        for name, chain in latency.items()
+    )
+    show("", table(["Chain", ">Packets", ">Mean", ">p50", ">p99", "State"], rows, title=title))
+    if any(chain.overloaded for chain in latency.values()):
+        show("A full core's queue keeps growing, and the latency with it; try --headroom 0.1.")
 
 
 def _unit(graph: ChainGraph) -> str:
