@@ -1,4 +1,4 @@
-"""The simulator: CPU and memory, growth with duration, and error against references."""
+"""The simulator: CPU and memory, growth with duration, and error against theory and references."""
 
 import cProfile
 import json

@@ -66,7 +66,7 @@ class Balancer(Generic[Origin]):
         The last of an odd number of cores is a pair by itself.
         """
         loads, pairs = self._loads, _pairs(len(self._loads))
-        means = [(loads[first] + loads[last]) / 2 for first, last, _ in pairs]
+        means = [round(loads[first] + loads[last], 6) / 2 for first, last, _ in pairs]
         top = _highest(means)
         for own, (first, last, weight) in enumerate(pairs):
             for core in range(first, last + 1):
@@ -78,8 +78,8 @@ class Balancer(Generic[Origin]):
                     continue
                 heavy, light = (other, one) if loads[other] - loads[one] > _TIE else (one, other)
                 if self._shift(heavy, core, excess) or self._shift(light, core, excess):
-                    means[own] = (loads[first] + loads[last]) / 2
-                    means[top] = (loads[one] + loads[other]) / 2
+                    means[own] = round(loads[first] + loads[last], 6) / 2
+                    means[top] = round(loads[one] + loads[other], 6) / 2
                     top = _highest(means)
 
     def _feed_idle_cores(self) -> None:

@@ -97,7 +97,7 @@ def fit_cache_model(measurements: Sequence[CacheMeasurement]) -> CacheFit:
         threads_intercept=threads.intercept,
     )
     return CacheFit(
-        model=model, error_percent=error_percent, warnings=_warnings(varied, error_percent)
+        model=model, error_percent=error_percent, warnings=_warnings(rows, varied, error_percent)
     )
 
 
@@ -140,13 +140,18 @@ def _regress(
     return _Line(slope, mean_y - slope * mean_x - 1)
 
 
-def _warnings(varied: list[int], error_percent: float) -> list[str]:
+def _warnings(rows: list[CacheMeasurement], varied: list[int], error_percent: float) -> list[str]:
     warnings = [
         f"the measurements do not vary {setting}, so {prefix}_slope and {prefix}_intercept keep "
         "their defaults"
         for side, (setting, prefix) in enumerate((("millicores", "share"), ("threads", "threads")))
         if side not in varied
     ]
+    if 0 < (partial := sum(None in (row.millicores, row.threads) for row in rows)) < len(rows):
+        warnings.append(
+            f"millicores or threads is left out in {partial} of {len(rows)} measurements, which "
+            "count as measuring the other effect alone"
+        )
     if error_percent > _POOR_FIT_PERCENT:
         warnings.append(
             f"the model is {error_percent:.0f}% off the measurements; measure for longer, on a "

@@ -1,12 +1,15 @@
 """Recorded arrivals: a CSV file with the time of each one, such as `simulate --csv` writes."""
 
 import re
+from collections.abc import Sequence
 from datetime import UTC, datetime
+from io import StringIO
 from pathlib import Path
 from typing import NamedTuple
 
-from nfvpermit._common.csv_file import Row, Sheet, read_csv
+from nfvpermit._common.csv_file import Row, Sheet, find_header, folded, read_csv
 from nfvpermit._common.errors import InputError, quoted, suggestion
+from nfvpermit._common.text import read_text
 from nfvpermit.simulation._model import MAX_REQUESTS, MAX_SECONDS
 
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
@@ -37,13 +40,8 @@ class Recording(NamedTuple):
 
 def read_recording(path: Path) -> Recording:
     """Read a file of arrivals. Its earliest time becomes 0, so clock times can be used."""
-    sheet = read_csv(path, [], max_rows=MAX_REQUESTS)
-    column = next((name for name in _TIME_COLUMNS if sheet.has(name)), None)
-    if column is None:
-        raise InputError(
-            f"{path}: the header has no column of times; name it arrival_s, or arrival_ms, "
-            "arrival_us or arrival_ns for those units"
-        )
+    column = _time_column(path)
+    sheet = read_csv(path, [column], max_rows=MAX_REQUESTS)
     for run in ("scenario", "seed"):
         if sheet.has(run) and len({sheet.text(row, run) for row in sheet.rows}) > 1:
             raise InputError(f"{path}: has rows of more than one {run}; keep those of one")
@@ -62,6 +60,23 @@ def read_recording(path: Path) -> Recording:
             time - first
         )
     return Recording(str(path), by_chain)
+
+
+def _time_column(path: Path) -> str:
+    """The best of the known headings that the file's header has."""
+    text = read_text(path, legacy=True)
+
+    def known(cells: Sequence[str]) -> list[str]:
+        headings = set(map(folded, cells))
+        return [name for name in _TIME_COLUMNS if name in headings]
+
+    _, header = find_header(lambda: StringIO(text), lambda cells: len(known(cells)), str(path))
+    if not known(header.cells):
+        raise InputError(
+            f"{path}: the header has no column of times; name it arrival_s, or arrival_ms, "
+            "arrival_us or arrival_ns for those units"
+        )
+    return known(header.cells)[0]
 
 
 def _seconds(sheet: Sheet, row: Row, column: str) -> float:

@@ -210,6 +210,7 @@ def recorded(folder, text):
     "text",
     [
         "arrival_s\n0\n0.5\n2\n",
+        "Requests seen at the gateway\narrival_us\n0\n500000\n2000000\n",
         "Access log\n\nTime (ms);Path\n1700000002000;/\n1700000000500;/\n1700000000000;/a\n",
         "timestamp\n2025-01-31T12:00:00Z\n2025-01-31T13:00:00.5+01:00\n2025-01-31 12:00:02\n",
         "chain,arrival_s\negress,10\nother,11\negress,10.5\negress,12\n",

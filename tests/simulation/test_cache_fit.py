@@ -59,6 +59,11 @@ def test_an_effect_that_was_not_varied_keeps_its_default():
     assert "do not vary threads" in fit.warnings[0]
 
 
+def test_a_setting_left_out_among_whole_rows_is_warned_of():
+    fit = fit_cache_model(measured((0, 0, 0, 0), [*GRID, (None, 2)]))
+    assert "left out in 1 of 31 measurements" in fit.warnings[0]
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
