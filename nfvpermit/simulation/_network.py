@@ -32,7 +32,6 @@ class Route(Lane[Job]):
         "bottleneck",
         "delay_s",
         "delayed",
-        "limits",
         "narrowest",
         "network",
         "pipes",
@@ -43,7 +42,6 @@ class Route(Lane[Job]):
     def __init__(self, network: Network[Job], pipes: list[Pipe[Job]], delay_s: float) -> None:
         super().__init__(network.agenda)
         self.network, self.pipes, self.delay_s = network, pipes, delay_s
-        self.limits = [pipe for pipe in pipes if not pipe.is_link]
         self.bottleneck = self.narrowest = min(pipes, key=attrgetter("bytes_s"))
         self.transfers = 0  # with those still in their delay, which already hold their bandwidth
         self.delayed: dict[Job, float] = {}  # the sizes of those that wait outside the lane

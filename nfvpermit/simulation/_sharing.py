@@ -33,41 +33,70 @@ def share_max_min(changed: list[Route[Job]]) -> None:
 def share_as_original(changed: list[Route[Job]]) -> None:
     """Give each transfer the least of its parts of its pipes, as the original simulator does.
 
-    A replica's limit is split equally. So is a link, and what transfers cannot use because of
-    their replicas' limits is handed on once. But it goes only to transfers that are new or were
-    faster than the equal part. One that has been slowed down recovers no further than that part,
-    and so a link can have bandwidth to spare while a transfer waits for it.
+    Every pipe is split equally. In a link, what transfers cannot use because they get less in
+    another pipe is handed on once. But it goes only to transfers that are new or were faster than
+    the equal part. One that has been slowed down recovers no further than that part, and so a link
+    can have bandwidth to spare while a transfer waits for it.
     """
-    pipes = {pipe: None for route in changed for pipe in route.pipes}
-    limited = [route for pipe in pipes if not pipe.is_link for route in pipe.routes]
-    pipes.update({pipe: None for route in limited for pipe in route.pipes})
-    parts: dict[Pipe[Job], tuple[float, float]] = {}
-    for route in {route: None for pipe in pipes for route in pipe.routes}:
-        rate, before = inf, route.rate or inf
+    # A change reaches the routes in its pipes, and through what they hand on, the routes in theirs.
+    # The ring beyond those is needed only to know what it hands on.
+    parts: dict[Pipe[Job], float] = {}
+    ring, rates = changed, dict[Route[Job], float]()
+    for _ in range(2):
+        ring = _next_ring(ring, parts, rates)
+    outer = _next_ring(ring, parts, least := dict(rates))
+    pipes = list(parts)
+    _next_ring(outer, parts, dict(least))
+    for route in least:
         for pipe in route.pipes:
-            part, extra = parts.get(pipe) or _parts_of(pipe, parts)
-            if extra and before > part * _ROUNDING:
-                part += extra
-            if part < rate:
-                rate = part
+            if parts[pipe] < least[route]:
+                least[route] = parts[pipe]
+    for pipe in pipes:
+        part = parts[pipe]
+        extra = _handed_on(pipe, part, least) if pipe.is_link and len(pipe.routes) > 1 else 0.0
+        for route in pipe.routes:
+            most = part
+            if extra and least[route] * _ROUNDING < part:
+                most = least[route]  # it has given the rest away
+            elif extra and (route.rate or inf) > part * _ROUNDING:
+                most += extra
+            if most < rates.get(route, 0.0):
+                rates[route] = most
+    for route, rate in rates.items():
         if rate != route.rate:
             route.set_rate(rate)
 
 
-def _parts_of(pipe: Pipe[Job], parts: dict[Pipe[Job], tuple[float, float]]) -> tuple[float, float]:
-    """A transfer's equal part of a pipe, and what may be handed on to it. Both go in `parts`."""
-    transfers = 0
-    for route in pipe.routes:
-        transfers += route.transfers
-    part, unused = pipe.bytes_s / transfers, 0.0
-    for route in pipe.routes if pipe.is_link else ():
-        if route.limits:
-            allowed = min([(parts.get(p) or _parts_of(p, parts))[0] for p in route.limits])
-            if allowed < part:
-                unused += (part - allowed) * route.transfers
-                transfers -= route.transfers
-    parts[pipe] = part, unused / transfers if transfers else 0.0
-    return parts[pipe]
+def _next_ring(
+    ring: list[Route[Job]], parts: dict[Pipe[Job], float], seen: dict[Route[Job], float]
+) -> list[Route[Job]]:
+    """Note each transfer's equal part of the ring's pipes, and return the new routes in those.
+
+    They are added to `seen`, with an infinite value.
+    """
+    found = []
+    for route in ring:
+        for pipe in route.pipes:
+            if pipe.routes and pipe not in parts:
+                transfers = 0
+                for other in pipe.routes:
+                    transfers += other.transfers
+                    if other not in seen:
+                        seen[other] = inf
+                        found.append(other)
+                parts[pipe] = pipe.bytes_s / transfers
+    return found
+
+
+def _handed_on(link: Pipe[Job], part: float, least: dict[Route[Job], float]) -> float:
+    """What each transfer that could use more than its part of a link may get beyond it."""
+    unused, takers = 0.0, 0
+    for route in link.routes:
+        if least[route] * _ROUNDING < part:
+            unused += (part - least[route]) * route.transfers
+        else:
+            takers += route.transfers
+    return unused / takers if takers else 0.0
 
 
 def _add_dependents(group: dict[Route[Job], None], changed: list[Route[Job]]) -> None:
