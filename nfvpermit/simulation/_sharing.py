@@ -41,10 +41,10 @@ def share_as_original(changed: list[Route[Job]]) -> None:
     # A change reaches the routes in its pipes, and through what they hand on, the routes in theirs.
     # The ring beyond those is needed only to know what it hands on.
     parts: dict[Pipe[Job], float] = {}
-    ring, rates = changed, dict[Route[Job], float]()
-    for _ in range(2):
-        ring = _next_ring(ring, parts, rates)
-    outer = _next_ring(ring, parts, least := dict(rates))
+    rates: dict[Route[Job], float] = {}
+    ring = _next_ring(_next_ring(changed, parts, rates), parts, rates)
+    least = dict(rates)
+    outer = _next_ring(ring, parts, least)
     pipes = list(parts)
     _next_ring(outer, parts, dict(least))
     for route in least:
