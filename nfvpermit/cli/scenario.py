@@ -47,7 +47,7 @@ _Into = Annotated[
 
 @app.command()
 def endpoint(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="The output of perf stat -x,")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The output of perf stat.")],
     service: Annotated[str, typer.Option("--service", metavar="NAME", help="The microservice.")],
     name: Annotated[str, typer.Option("--name", metavar="NAME", help="Its endpoint.")],
     requests: Annotated[
@@ -64,7 +64,7 @@ def endpoint(
     ] = 5.0,
     into: _Into = None,
 ) -> None:
-    """Build an endpoint's thread profile from `perf stat -x,` output.
+    """Build an endpoint's thread profile from `perf stat` output.
 
     Count instructions, cycles, cache-references, cache-misses, L1-dcache-loads and
     L1-dcache-stores, with --per-thread for a service of several threads.
@@ -80,7 +80,7 @@ def endpoint(
 
 @app.command()
 def chain(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A Jaeger or Zipkin JSON trace.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A trace, as JSON or JSON lines.")],
     name: Annotated[str, typer.Option("--name", metavar="NAME", help="The chain's name.")],
     trace_id: Annotated[
         str | None,
@@ -92,7 +92,7 @@ def chain(
     ] = 0,
     into: _Into = None,
 ) -> None:
-    """Build a service chain from a Jaeger or Zipkin JSON trace.
+    """Build a service chain from a trace of Jaeger, Zipkin, OpenTelemetry or Tempo.
 
     \b
     Example:
