@@ -1,4 +1,4 @@
-"""The placer against the paper's experiment (CoCo V-C), and how fast it is."""
+"""The CoCo paper's experiments on scaling (V-B) and placement (V-C), and the placer's speed."""
 
 import csv
 import json
@@ -10,8 +10,14 @@ import tempfile
 import time
 from pathlib import Path
 
+from msgspec import structs
+
 from benchmarks.report import figure, heading
-from nfvpermit.chains import place_chains
+from nfvpermit.chains import load_chains, place_chains, scale_chains
+from nfvpermit.chains.internal import at_rates, routes_of
+from nfvpermit.cli.chain.latency import SCENARIO_ID, Traffic, latencies, scenario_of
+from nfvpermit.simulation import simulate
+from nfvpermit.simulation.internal import load_plans
 from tests.support.chains import (
     CLASSIFIER,
     NINE_ELEMENTS,
@@ -38,9 +44,15 @@ LARGE = {
     "40 cores, 85% full": {"seed": 2, "cores": 40, "fill": 0.85},
     "20 cores, much sharing": {"seed": 4, "cores": 20, "fill": 0.8, "shared": 0.6},
 }
+# Fig. 6: 512-byte packets go from 100 to 150 kpps. The paper gives no time for moving an element.
+RISEN_PPS = 150_000
+RISEN = {"inspect": RISEN_PPS * 512 / 1e6}
+PAUSE_S = 0.005
+HEADROOM = 0.1  # without any, a scale-out leaves its core exactly full
 
 
 def main():
+    scaling_latency()
     nine_elements()
     hundred_elements()
     if not TRACES.is_dir():
@@ -51,6 +63,54 @@ def main():
     for title, (paths, cores) in TOPOLOGIES.items():
         for load in LOADS:
             experiment(f"{title}, load {load:g}", paths, cores, series, load)
+
+
+def scaling_latency():
+    heading("Scaler: simulated latency as the chain goes from 100 to 150 kpps (CoCo Fig. 6)")
+    graph = structs.replace(load_chains(REPO / "configs/chain-scale.toml"), headroom=HEADROOM)
+    risen, scaling = at_rates(graph, RISEN), scale_chains(graph, RISEN)
+    cases = {
+        "at 100 kpps": (graph, scale_chains(graph, {}).before),
+        "push-aside": (risen, scaling.after),
+        "a new core": (risen, scaling.traditional),
+    }
+    means = {}
+    for title, (rated, plan) in cases.items():
+        latency = latencies(rated, plan, Traffic())["inspect"]
+        means[title] = latency.mean_latency_s
+        figure(f"{title}, on {plan.cores_used} cores: mean", 1e3 * latency.mean_latency_s, "ms")
+        figure(f"{title}: p99", 1e3 * latency.p99_latency_s, "ms")
+        if rated is risen:
+            settling_s = settling_time(rated, plan, latency.p99_latency_s + 1e-3)
+            figure(f"{title}: settled after a {1e3 * PAUSE_S:g} ms move", 1e3 * settling_s, "ms")
+    saved = 100 * (1 - means["push-aside"] / means["a new core"])
+    figure("push-aside's mean is lower by (the paper: 45.5%)", saved, "%")
+
+
+def settling_time(graph, plan, settled_s, packets=30_000):
+    """Seconds from the start of a move to the last packet that takes over `settled_s`.
+
+    The simulator cannot move an element, so packets wait out the move and then enter the new plan.
+    """
+    chance, routes = random.Random(0), routes_of(graph, plan)
+    sent, now = {route.name: [] for route in routes}, 0.0
+    for route in chance.choices(routes, [r.rate_mbyte_s for r in routes], k=packets):
+        now += chance.expovariate(RISEN_PPS)
+        sent[route.name].append(now)
+    document = scenario_of(graph, plan, Traffic())
+    document["prototypes"]["traffics"] = {
+        name: {"arrival_times_s": [max(at, PAUSE_S) for at in times]}
+        for name, times in sent.items()
+    }
+    result = simulate(load_plans(document, "Fig. 6", None).plans[SCENARIO_ID].scenario)
+    last_slow_s = max(
+        at
+        for name, times in sent.items()
+        for at, latency in zip(times, result.chains[name].latencies_s, strict=True)
+        if max(PAUSE_S - at, 0) + latency > settled_s
+    )
+    assert last_slow_s < 0.8 * now, "the run ended before the backlog did"
+    return last_slow_s
 
 
 def nine_elements():
