@@ -37,6 +37,16 @@ def name_of(cell: str) -> str:
     return unicodedata.normalize("NFC", cell_text(cell))
 
 
+def heading_for(name: str, *, by_packets: bool) -> str:
+    """The heading under which a series is read back by its name, and in the right unit."""
+    is_plain = (
+        name[:1].isalpha()
+        and not (unit_in_heading(name) or is_time_heading(name) or looks_like_time(name))
+        and folded(name).replace("_", "") not in _SERIES_HEADINGS | _LABEL_HEADINGS | _NEVER_VALUES
+    )
+    return f"{name} (Mpps)" if by_packets else name if is_plain else f"{name} (Gbps)"
+
+
 class Layout:
     """A table whose first rows have been looked at. `batches` reads all of it."""
 
@@ -181,6 +191,9 @@ class Layout:
 
     def find(self, name: str) -> int | None:
         """The column with this name, or with this label, as in Grafana's `{device="p1"}`."""
+        for by_packets in (False, True):
+            if self.columns.count(heading := heading_for(name, by_packets=by_packets)) == 1:
+                return self.columns.index(heading)
         found = matching_columns(self.columns, name)
         found = found or [i for i, heading in enumerate(self.columns) if f'="{name}"' in heading]
         if len(found) > 1:

@@ -95,7 +95,7 @@ def to_gbps(series: Series, options: TraceOptions, source: str) -> Column:
         )
     elif unit.size != GBPS.size or column.from_totals:
         column.gbps = array("d", (_tidy(v * unit.size / GBPS.size) for v in column.gbps))
-    if all(map(math.isnan, column.gbps)):
+    if not options.allows_empty and all(map(math.isnan, column.gbps)):
         raise InputError(f"{place} has no known rate in any row; export another series or span")
     _find_doubts(column, series, place, options)
     return column

@@ -27,6 +27,7 @@ class TraceOptions:
     totals: bool = False
     value: str | None = None
     are_config_keys: bool = False
+    allows_empty: bool = False  # a series with no known rate is then no mistake
 
     def spelt(self, key: str, value: str | None = None) -> str:
         """An option as this user would write it: `--unit Mbps`, or `unit = "Mbps"`."""

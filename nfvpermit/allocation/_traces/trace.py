@@ -153,6 +153,8 @@ def _line_up(columns: Sequence[Column], fill: bool, source: str, max_rows: int) 
 def scaled(rates: Sequence[float], *, percentile: float, top_gbps: float) -> Floats:
     """The rates with their `percentile` moved to `top_gbps`, and clipped there."""
     ordered = sorted(rate for rate in rates if not math.isnan(rate))
+    if not ordered:
+        return array("d", rates)
     position = (len(ordered) - 1) * percentile / 100
     below, above = ordered[math.floor(position)], ordered[math.ceil(position)]
     peak = below + (above - below) * (position % 1)
