@@ -21,8 +21,8 @@ from tests.support.network import Network
 from tests.support.waiting import wait_for
 
 MIB = 2**20
-# Rates that a Python sender can offer to every VNF at once.
-TABLE = [("nf", 0.01, 1, 10), ("nf", 0.02, 2, 10), ("nf", 0.04, 3, 20)]
+# The traffic stays in the first row, however it bunches within a short tick.
+TABLE = [("nf", 0.2, 1, 10), ("nf", 0.4, 2, 10), ("nf", 0.8, 3, 20)]
 SOAK_TICKS = 100_000
 THREADED = """
 import sys, threading
