@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pytest
+import structlog
 from hypothesis import HealthCheck, settings
 
 from nfvpermit.cli.app import main
@@ -51,3 +52,10 @@ def socket_folder():
     """A folder whose path is short enough for Unix sockets."""
     with tempfile.TemporaryDirectory() as folder:
         yield Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def _default_logging():
+    """A command that a test runs in this process must not silence the next test's log."""
+    yield
+    structlog.reset_defaults()

@@ -2,11 +2,12 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from operator import is_not
 from typing import Any, NamedTuple
 
 import msgspec
 
-from nfvpermit.allocation import Allocator, Demand, Grant, Profile, admit
+from nfvpermit.allocation import Allocator, Demand, Grant, Pool, Profile, admit
 from nfvpermit.allocation.internal import (
     DEFAULT_HEADROOM,
     DEFAULT_RELEASE_AFTER,
@@ -38,9 +39,10 @@ class Admission:
 
 
 class Allocation(NamedTuple):
-    """One tick's plan, and the demands behind it by domain."""
+    """One tick's plan by domain. `grants` stays the same object until a grant changes."""
 
     decisions: Decisions
+    grants: Mapping[int, Mapping[str, Grant | None]]
     demands: Mapping[int, Sequence[Demand]]
 
 
@@ -74,6 +76,8 @@ class Planner:
         self._settings = settings
         self._snapshot = snapshot
         self._fitted: dict[str, tuple[Profile | None, Profile]] = {}  # as given, and as fitted
+        self._seen: tuple[object, ...] | None = None
+        self._domains: dict[int, tuple[Pool, list[Vnf]]] = {}
         self._stopped_at: dict[str, float] = {}
         self._allocators: dict[int, Allocator] = {}
         self._held: dict[int, dict[str, Grant | None]] = {}
@@ -84,6 +88,7 @@ class Planner:
         old, self._settings = self._settings, new
         if (old.policy, old.policy_options) != (new.policy, new.policy_options):
             self._allocators.clear()
+            self._seen = None
 
     def plan(
         self,
@@ -95,35 +100,25 @@ class Planner:
         snapshot: Snapshot,
     ) -> Allocation:
         """Allocate each domain that holds a VNF."""
-        if snapshot.capacity is not self._snapshot.capacity:
-            self._fitted.clear()
-            if snapshot.capacity != self._snapshot.capacity:
-                self._held.clear()
-        self._snapshot = snapshot
-        self._stopped_at = {
-            name: self._stopped_at.get(name, now)
-            for name, mine in members.items()
-            if not mine.is_running
-        }
-        self._fitted = {vnf.name: self._fit(vnf) for vnf in vnfs}
+        seen = vnfs, members, snapshot
+        if self._seen is None or any(map(is_not, seen, self._seen)):
+            self._take_in(now, vnfs, members, snapshot)
+            self._seen = seen
         self._demands, decisions = {}, {}
-        for domain, residents in self._by_domain(vnfs, members).items():
-            if domain not in self._allocators:
-                self._allocators[domain] = new_allocator(self._settings)
-            if domain not in self._held:  # adopt what an earlier run left
-                self._held[domain] = dict(snapshot.holdings(domain))
-            allocator, pool = self._allocators[domain], snapshot.pool(domain)
-            demands = [self._demand(now, vnf, rates[vnf.name], domain) for vnf in residents]
-            for index, demand in enumerate(demands):
-                if learner := learners.get(demand.name):
-                    share = starting_share(pool, len(demands))
-                    demands[index] = allocator.decider.advised(demand, learner, share, pool)
-            plan = allocator.allocate(demands, pool)
-            self._demands[domain] = demands
-            decisions[domain] = {decision.name: decision for decision in plan.decisions}
+        for domain, (pool, residents) in self._domains.items():
+            allocator, held = self._allocators[domain], self._held[domain]
+            demands = self._demands[domain] = []
+            for vnf in residents:
+                demand = self._demand(now, vnf, rates[vnf.name], held.get(vnf.name))
+                if learner := learners.get(vnf.name):
+                    share = starting_share(pool, len(residents))
+                    demand = allocator.decider.advised(demand, learner, share, pool)
+                demands.append(demand)
+            decisions[domain] = {d.name: d for d in allocator.allocate(demands, pool).decisions}
         decisions = keep_to_group_limit(self._demands, decisions, snapshot.group_limit)
-        self._held = grants_of(decisions)
-        return Allocation(decisions, self._demands)
+        if (grants := grants_of(decisions)) != self._held:
+            self._held = grants
+        return Allocation(decisions, self._held, self._demands)
 
     def admit(self, profile: Profile, rate_gbps: float) -> Admission:
         """Whether one more VNF would fit without costing another its guarantee."""
@@ -147,17 +142,29 @@ class Planner:
             return _refusal(f"all {limit} of the host's groups are in use")
         return _refusal("no L3 domain has room for it beside the VNFs that are guaranteed there")
 
-    def _by_domain(
-        self, vnfs: Sequence[Vnf], members: Mapping[str, Members]
-    ) -> dict[int, list[Vnf]]:
+    def _take_in(
+        self, now: float, vnfs: Sequence[Vnf], members: Mapping[str, Members], snapshot: Snapshot
+    ) -> None:
+        """Work out all that stands until the VNFs, their members or the host change."""
+        if snapshot.capacity != self._snapshot.capacity:
+            self._fitted, self._held = {}, {}
+        self._snapshot = snapshot
+        self._fitted = {vnf.name: self._fit(vnf) for vnf in vnfs}
+        stopped = (name for name, mine in members.items() if not mine.is_running)
+        self._stopped_at = {name: self._stopped_at.get(name, now) for name in stopped}
         residents: dict[int, list[Vnf]] = {}
         for vnf in vnfs:
             for domain in members[vnf.name].domains:
                 residents.setdefault(domain, []).append(vnf)
-        return dict(sorted(residents.items()))
+        self._domains = {d: (snapshot.pool(d), residents[d]) for d in sorted(residents)}
+        for domain in residents:
+            if domain not in self._allocators:
+                self._allocators[domain] = new_allocator(self._settings)
+            if domain not in self._held:  # adopt what an earlier run left
+                self._held = {**self._held, domain: dict(snapshot.holdings(domain))}
 
-    def _demand(self, now: float, vnf: Vnf, rate: Rate, domain: int) -> Demand:
-        profile, held = self._fitted[vnf.name][1], self._held[domain].get(vnf.name)
+    def _demand(self, now: float, vnf: Vnf, rate: Rate, held: Grant | None) -> Demand:
+        _, profile = self._fitted[vnf.name]
         if (stopped_at := self._stopped_at.get(vnf.name)) is not None:
             is_gone = now - stopped_at >= self._settings.gone_after
             return replace(demand_of(vnf, profile, None, None if is_gone else held), running=False)

@@ -181,9 +181,9 @@ class Daemon:
             if (left := self._due - time.monotonic()) <= 0:
                 return True
             self._woken.clear()
-            with suppress(TimeoutError):
-                async with asyncio.timeout(min(left, longest_nap)):
-                    await self._woken.wait()
+            alarm = asyncio.get_running_loop().call_later(min(left, longest_nap), self._woken.set)
+            await self._woken.wait()
+            alarm.cancel()
         return False
 
     def _stop(self) -> None:

@@ -1,23 +1,20 @@
 """One tick: sample, learn, allocate, apply, report. Each step fails alone."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from time import monotonic
 
-import structlog
-
 from nfvpermit.allocation import Grant
-from nfvpermit.daemon.api.counts import is_worth_logging
 from nfvpermit.daemon.config.host_fit import require_fit
 from nfvpermit.daemon.config.loading import Config
 from nfvpermit.daemon.counters.monitor import Monitor
 from nfvpermit.daemon.counters.predictor import Predictor
 from nfvpermit.daemon.ingress import IngressSampler
 from nfvpermit.daemon.learning.step import Learning
-from nfvpermit.daemon.planner import Planner, grants_of, in_force
+from nfvpermit.daemon.planner import Planner, in_force
 from nfvpermit.daemon.report.announcer import Announcer
 from nfvpermit.daemon.report.reporter import NO_RATE, Reporter, Results
+from nfvpermit.daemon.report.steps import Steps
 from nfvpermit.daemon.roster import Provider, Roster, merge
 from nfvpermit.daemon.scheduler import ElementScheduler
 from nfvpermit.daemon.simulated import SimulatedVnfs, simulations_in
@@ -26,13 +23,10 @@ from nfvpermit.host.cache.enforcer import CacheEnforcer
 from nfvpermit.host.capacity import Capacity
 from nfvpermit.host.members import MemberFinder, Members
 from nfvpermit.host.site import Site
-from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.topology import l3_cache_bytes
 
 # New threads and other tools' changes are looked for at least this often, and at most once a tick.
 SURVEY_INTERVAL_S = 0.9
-
-log = structlog.get_logger()
 
 
 class Controller:
@@ -69,39 +63,43 @@ class Controller:
         self._found: Mapping[str, Members] = {}
         self._in_force: Mapping[str, Grant | None] = {}
         self._survey_by = 0.0
-        self._failed_steps = 0
+        self._steps = Steps(self.reporter.errors)
 
     async def tick(self, due: float) -> Status:
         """Run the tick that was due at this monotonic time."""
         now = monotonic()
         self._announcer.tick += 1
         done = Results(now, now - due, self.roster, in_force=self._in_force)
-        with self._step("roster", done):
+        step = self._steps.of(done.failures)
+        with step("roster"):
             done.roster = self._follow_providers(self.config)
         done.rates = dict.fromkeys((vnf.name for vnf in done.roster.vnfs), NO_RATE)
-        with self._step("sample", done):
-            done.rates |= await self.ingress.sample()
-            if self._simulated.throughputs and self._enforcer:
-                host, interval = self._enforcer.survey(), self.config.settings.interval
-                done.rates |= self._simulated.with_loss(done.rates, host, self._found, interval)
-        with self._step("learn", done):
+        with step("sample"):
+            await self._sample(done)
+        with step("learn"):
             self._learn(done)
-        with self._step("apply", done):
+        with step("apply"):
             self._survey(done)
             self._allocate_and_apply(done)
-        with self._step("counters", done):
+        with step("counters"):
             done.counters = self._monitor.sample(now, done.roster.vnfs, done.members, done.snapshot)
-        with self._step("predict", done):
+        with step("predict"):
             models = self.config.models
             done.predictions = self.predictor.check(now, models, done.roster.vnfs, done.rates)
-        with self._step("schedule", done):
+        with step("schedule"):
             done.elements = self.scheduler.tick(now)
             self.reporter.errors["schedule"] += self.scheduler.take_errors()
         status = None
-        with self._step("report", done):
+        with step("report"):
             status = self.reporter.report(self.config.settings, done)
         self.status = status or self.reporter.empty_status(self.config.settings, done)
         return self.status
+
+    async def _sample(self, done: Results) -> None:
+        done.rates |= await self.ingress.sample()
+        if self._simulated.throughputs and self._enforcer:
+            host, interval = self._enforcer.survey(), self.config.settings.interval
+            done.rates |= self._simulated.with_loss(done.rates, host, self._found, interval)
 
     def _learn(self, done: Results) -> None:
         done.learners = self.learning.learners
@@ -127,7 +125,7 @@ class Controller:
         done.allocation = self.planner.plan(
             done.started, done.roster.vnfs, done.rates, done.members, done.learners, done.snapshot
         )
-        grants = grants_of(done.allocation.decisions)
+        grants = done.allocation.grants
         done.outcome = self._enforcer.apply(grants, done.members)
         done.snapshot = self._enforcer.snapshot
         if done.outcome.errors:
@@ -171,19 +169,3 @@ class Controller:
             self._members.configure({vnf.name: vnf.selector for vnf in roster.vnfs})
             self._listed, self.roster, self._survey_by = listed, roster, 0.0
         return self.roster
-
-    @contextmanager
-    def _step(self, name: str, done: Results) -> Iterator[None]:
-        """Let a failure end one step. To exit would cost every VNF its isolation."""
-        try:
-            yield
-        except DriverError as error:
-            self.reporter.errors[name] += 1
-            done.failures.append(str(error))
-        except Exception as error:
-            self.reporter.errors[name] += 1
-            self._failed_steps += 1
-            if is_worth_logging(self._failed_steps):
-                log.error("a step failed", step=name, times=self._failed_steps, exc_info=error)
-            cause = f"{type(error).__name__}: {error}"
-            done.failures.append(f"a step of the tick failed ({name}; {cause}); see the log")

@@ -4,6 +4,8 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from operator import is_not
+from typing import NamedTuple
 
 from nfvpermit import __version__
 from nfvpermit.allocation import Grant
@@ -17,9 +19,16 @@ from nfvpermit.daemon.planner import Allocation
 from nfvpermit.daemon.report.announcer import Announcer
 from nfvpermit.daemon.report.domains import domain_status, foreign_status
 from nfvpermit.daemon.report.sla import SlaJudge
-from nfvpermit.daemon.report.vnfs import planned_vnf, unplanned_vnf
+from nfvpermit.daemon.report.vnfs import Holdings, planned_vnf, unplanned_vnf
 from nfvpermit.daemon.roster import Roster, Vnf
-from nfvpermit.daemon.status import DomainStatus, ElementStatus, Status, Totals, VnfStatus
+from nfvpermit.daemon.status import (
+    DomainStatus,
+    ElementStatus,
+    ForeignGroupStatus,
+    Status,
+    Totals,
+    VnfStatus,
+)
 from nfvpermit.host.cache.enforcer import Outcome
 from nfvpermit.host.cache.snapshot import Snapshot
 from nfvpermit.host.members import Members
@@ -54,6 +63,13 @@ class Results:
         return self.allocation.decisions if self.allocation and self.outcome else None
 
 
+class _Host(NamedTuple):
+    domains: list[DomainStatus]
+    foreign_groups: list[ForeignGroupStatus]
+    warnings: list[str]
+    holdings: Holdings
+
+
 class Reporter:
     """`counts` and `errors` are the totals since the start, by their names in the status."""
 
@@ -66,7 +82,8 @@ class Reporter:
         self._judge = SlaJudge()
         self._roster: Roster | None = None
         self._roster_warnings: list[str] = []
-        self._domains: tuple[object, object, list[DomainStatus]] = (None, None, [])
+        self._host = _Host([], [], [], {})
+        self._host_basis: tuple[object, ...] = (None, None, None)
         self._tick_seconds = self._max_late_s = 0.0
 
     def report(self, settings: Settings, results: Results) -> Status:
@@ -80,21 +97,21 @@ class Reporter:
             self._roster = results.roster
             self._roster_warnings = _bundled_warning(results.roster) if results.snapshot else []
             self._judge.keep_only(results.roster.vnfs)
-        status.domains = self._domain_statuses(results)
+        status.domains, status.foreign_groups, host_warnings, holdings = self._describe_host(
+            results
+        )
         status.warnings += dict.fromkeys(map(str, outcome.errors))
         status.warnings += (f"{name}: {reason}" for name, reason in outcome.slowed.items())
         planned = results.allocation.demands.values() if results.allocation else ()
         demands = {demand.name: demand for here in planned for demand in here}
         for vnf in results.roster.vnfs:
-            rate, mine = results.rates.get(vnf.name, NO_RATE), _vnf(vnf, results, status.domains)
+            rate, mine = results.rates.get(vnf.name, NO_RATE), _vnf(vnf, results, holdings)
             self._judge.judge(mine, vnf, rate, demands.get(vnf.name), results.in_force)
             status.vnfs.append(mine)
             may_warn = rate.problem or rate.warning or mine.learning
             if may_warn and (warning := self._judge.warning(vnf, rate)):
                 status.warnings.append(warning)
-        if results.snapshot:
-            status.foreign_groups = foreign_status(results.snapshot, status.domains)
-            status.warnings += _host_warnings(results.snapshot, status)
+        status.warnings += host_warnings
         status.warnings += [stale_warning(n, p) for n, p in results.predictions.items() if p.stale]
         status.warnings += self._roster_warnings
         self._announcer.compare(status, results.started)
@@ -122,13 +139,15 @@ class Reporter:
             warnings=results.failures + refusals + results.warnings,
         )
 
-    def _domain_statuses(self, results: Results) -> list[DomainStatus]:
-        """They stand for as long as the host and the holders of grants do."""
-        snapshot, holders = results.snapshot, _holders(results)
-        if self._domains[0] is not snapshot or self._domains[1] != holders:
-            domains = [domain_status(snapshot, *pair) for pair in holders.items() if snapshot]
-            self._domains = snapshot, holders, domains
-        return self._domains[2]
+    def _describe_host(self, results: Results) -> _Host:
+        """It stands for as long as the host, the VNFs' members and their grants do."""
+        snapshot, is_planned = results.snapshot, results.decisions is not None
+        grants = results.allocation.grants if results.allocation and is_planned else None
+        basis = snapshot, results.members, grants
+        if any(map(is_not, basis, self._host_basis)):
+            self._host = _host(snapshot, results) if snapshot else _Host([], [], [], {})
+            self._host_basis = basis
+        return self._host
 
     def _count(self, results: Results, outcome: Outcome) -> None:
         self.counts["writes"] += outcome.writes
@@ -151,15 +170,15 @@ def _holders(results: Results) -> dict[int, list[str]]:
     return {domain: list(results.members) for domain in sorted(domains)}
 
 
-def _vnf(vnf: Vnf, results: Results, domains: list[DomainStatus]) -> VnfStatus:
+def _vnf(vnf: Vnf, results: Results, holdings: Holdings) -> VnfStatus:
     rate = results.rates.get(vnf.name, NO_RATE)
     if results.decisions is not None and results.outcome:
         members = results.members[vnf.name]
-        status = planned_vnf(vnf, rate, members, results.decisions, results.outcome, domains)
+        status = planned_vnf(vnf, rate, members, results.decisions, results.outcome, holdings)
     elif results.failures:
-        status = unplanned_vnf(vnf, rate, "nothing was changed; see the warnings", domains)
+        status = unplanned_vnf(vnf, rate, "nothing was changed; see the warnings", holdings)
     else:
-        status = unplanned_vnf(vnf, rate, 'watched only: backend = "none" partitions nothing', ())
+        status = unplanned_vnf(vnf, rate, 'watched only: backend = "none" partitions nothing', {})
     status.counters = results.counters.get(vnf.name, {})
     status.prediction = results.predictions.get(vnf.name)
     if learner := results.learners.get(vnf.name):
@@ -175,14 +194,19 @@ def _bundled_warning(roster: Roster) -> list[str]:
     return [f"{listed}: the bundled profiles are from another machine; {advice}"] if names else []
 
 
-def _host_warnings(snapshot: Snapshot, status: Status) -> list[str]:
+def _host(snapshot: Snapshot, results: Results) -> _Host:
+    domains = [domain_status(snapshot, *pair) for pair in _holders(results).items()]
+    foreign = foreign_status(snapshot, domains)
     warnings = list(snapshot.capacity.notes)
     limit, most = snapshot.group_limit, snapshot.capacity.host.group_limit
-    if shortage := too_few_groups([vnf.domains for vnf in status.vnfs], limit, most - limit):
+    runs_in = [members.domains for members in results.members.values()]
+    if shortage := too_few_groups(runs_in, limit, most - limit):
         warnings.append(shortage)
-    return warnings + [
+    warnings += [
         f"another tool's group, {group.name}, shares ways with our VNFs; narrow its mask to the "
         "best-effort ways"
-        for group in status.foreign_groups
+        for group in foreign
         if group.shared
     ]
+    holdings = {(domain.id, held.name): held for domain in domains for held in domain.vnfs}
+    return _Host(domains, foreign, warnings, holdings)

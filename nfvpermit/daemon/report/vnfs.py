@@ -1,19 +1,21 @@
 """The status of each VNF: what the host really holds, joined to the reasons for it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 from nfvpermit.allocation import Category, Decision, Grant
 from nfvpermit.allocation.internal import NOTHING, Decisions
 from nfvpermit.daemon.ingress import Rate
 from nfvpermit.daemon.roster import Vnf
-from nfvpermit.daemon.status import DomainStatus, VnfStatus
+from nfvpermit.daemon.status import Holding, VnfStatus
 from nfvpermit.host.cache.enforcer import Outcome
 from nfvpermit.host.members import Members
 
+Holdings = Mapping[tuple[int, str], Holding]  # by L3 domain and VNF
 
-def unplanned_vnf(vnf: Vnf, rate: Rate, reason: str, domains: Sequence[DomainStatus]) -> VnfStatus:
-    """A VNF for which nothing was decided. It holds what `domains` show."""
-    held = {d.id: grant for d in domains if (grant := _held_in(d, vnf.name))}
+
+def unplanned_vnf(vnf: Vnf, rate: Rate, reason: str, holdings: Holdings) -> VnfStatus:
+    """A VNF for which nothing was decided. It has what the host holds for it."""
+    held = {domain: _grant(mine) for (domain, name), mine in holdings.items() if name == vnf.name}
     status = _status(vnf, rate, min(held.values(), default=NOTHING), reason, rate.problem)
     status.domains = list(held)
     return status
@@ -25,19 +27,20 @@ def planned_vnf(
     members: Members,
     decisions: Decisions,
     outcome: Outcome,
-    domains: Sequence[DomainStatus],
+    holdings: Holdings,
 ) -> VnfStatus:
     """A VNF as the domain where it fares worst has it."""
     if not members.domains:
-        return unplanned_vnf(vnf, rate, members.problem or "it runs in no L3 domain", ())
-    domain = min(members.domains, key=lambda d: _standing(decisions[d][vnf.name]))
+        return unplanned_vnf(vnf, rate, members.problem or "it runs in no L3 domain", {})
+    domain, spans = members.domains[0], len(members.domains) > 1
+    if spans:
+        domain = min(members.domains, key=lambda d: _standing(decisions[d][vnf.name]))
     decision = decisions[domain][vnf.name]
     grant = decision.grant or NOTHING
     unmet = outcome.unmet.get(vnf.name)
     if unmet or outcome.errors:  # the host may lag the plan, also with a release
-        grant = min(_held_in(d, vnf.name) or NOTHING for d in domains if d.id in members.domains)
+        grant = min(_grant(holdings.get((d, vnf.name))) for d in members.domains)
     obstacle = unmet or members.problem
-    spans = len(members.domains) > 1
     status = _status(
         vnf,
         rate,
@@ -47,7 +50,7 @@ def planned_vnf(
         f"it runs in {len(members.domains)} L3 domains; this is domain {domain}" if spans else None,
         rate.problem,
     )
-    for held in (h for d in domains if d.id == domain for h in d.vnfs if h.name == vnf.name):
+    if held := holdings.get((domain, vnf.name)):
         status.group, status.mba_applied_percent = held.group, held.mba_applied_percent
     status.category = decision.category.value
     status.guaranteed = decision.guaranteed and not obstacle
@@ -77,5 +80,5 @@ def _standing(decision: Decision) -> tuple[bool, Grant]:
     return decision.guaranteed, decision.grant or NOTHING
 
 
-def _held_in(domain: DomainStatus, name: str) -> Grant | None:
-    return next((Grant(h.llc_ways, h.mba_percent) for h in domain.vnfs if h.name == name), None)
+def _grant(held: Holding | None) -> Grant:
+    return Grant(held.llc_ways, held.mba_percent) if held else NOTHING

@@ -72,6 +72,8 @@ class ElementScheduler:
     def tick(self, now: float) -> list[ElementStatus]:
         """One scheduling period, unless the last was less than `min_period` ago."""
         self._errors += self._scaler.commands.poll(now)
+        if not self._elements:
+            return []
         period = self._settings.min_period * (1 - _JITTER)
         if self._sampled_at is None or now - self._sampled_at >= period:
             self._sampled_at = now

@@ -224,7 +224,7 @@ def test_no_two_panels_of_the_dashboard_overlap_or_share_an_id():
 
 
 def test_every_step_of_the_tick_has_an_error_series_and_an_alert():
-    steps = re.findall(r'_step\("(\w+)"', (REPO / "nfvpermit/daemon/tick.py").read_text())
+    steps = re.findall(r'step\("(\w+)"', (REPO / "nfvpermit/daemon/tick.py").read_text())
     alerted = "|".join(re.findall(r'step=~?"(.*?)"', RULES.read_text())).split("|")
     assert "learn" in steps
     assert set(steps) <= set(alerted)
