@@ -33,9 +33,10 @@ from nfvpermit.allocation._plan import guaranteed_gbps, owed_loss
 from nfvpermit.allocation._profiles import GBPS_PER_MPPS, MAX_TABLE_RATE, save_profiles
 from nfvpermit.allocation._replay_plot import plot_replay
 from nfvpermit.allocation._surface import Grid, surface_of
+from nfvpermit.allocation._traces.layout import heading_for
 from nfvpermit.allocation._traces.rates import Column
 from nfvpermit.allocation._traces.series import MAX_TRACE_ROWS, TooManyRowsError, TraceOptions
-from nfvpermit.allocation._traces.trace import Trace, read_trace, scaled
+from nfvpermit.allocation._traces.trace import MAX_TRACE_BYTES, Trace, read_trace, scaled
 
 __all__ = [
     "DEFAULT_EPSILON",
@@ -52,6 +53,7 @@ __all__ = [
     "MAX_POOL_WAYS",
     "MAX_RELEASE_AFTER",
     "MAX_TABLE_RATE",
+    "MAX_TRACE_BYTES",
     "MAX_TRACE_ROWS",
     "MAX_VNFS",
     "NOTHING",
@@ -74,6 +76,7 @@ __all__ = [
     "capacity_in",
     "domains_by_vnf",
     "guaranteed_gbps",
+    "heading_for",
     "keep_to_group_limit",
     "longest_run",
     "moves",

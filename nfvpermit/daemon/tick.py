@@ -12,6 +12,7 @@ from nfvpermit.daemon.counters.predictor import Predictor
 from nfvpermit.daemon.ingress import IngressSampler
 from nfvpermit.daemon.learning.step import Learning
 from nfvpermit.daemon.planner import Planner, in_force
+from nfvpermit.daemon.rate_history import RateHistory
 from nfvpermit.daemon.report.announcer import Announcer
 from nfvpermit.daemon.report.reporter import NO_RATE, Reporter, Results
 from nfvpermit.daemon.report.steps import Steps
@@ -44,6 +45,7 @@ class Controller:
         self.providers: list[Provider] = []  # beside the config
         self.roster = Roster()
         self.ingress = IngressSampler()
+        self.rate_history = RateHistory()
         cache_bytes = l3_cache_bytes(site.root) if enforcer and state_dir else None
         self.learning = Learning(state_dir, cache_bytes)
         self.planner = Planner(config.settings, enforcer.snapshot) if enforcer else None
@@ -100,6 +102,7 @@ class Controller:
         if self._simulated.throughputs and self._enforcer:
             host, interval = self._enforcer.survey(), self.config.settings.interval
             done.rates |= self._simulated.with_loss(done.rates, host, self._found, interval)
+        self.rate_history.add(self._announcer.tick, done.roster.vnfs, done.rates)
 
     def _learn(self, done: Results) -> None:
         done.learners = self.learning.learners

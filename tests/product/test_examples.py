@@ -20,7 +20,7 @@ from tests.support.needs import REPO
 PAGES = [REPO / "README.md", *sorted(REPO.glob("docs/*.md"))]
 # These need a daemon or a mount, or never end; the daemon's and the mock's own tests run them.
 # `init` would ask this machine's own container runtimes.
-NEED_A_SERVER = ("init", "learnt", "mock", "reload", "reset", "status")
+NEED_A_SERVER = ("admit", "events", "record", "init", "learnt", "mock", "reload", "reset", "status")
 
 
 def blocks(page, language):

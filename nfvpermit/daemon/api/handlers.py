@@ -80,6 +80,7 @@ def operations(
         "admit": Operation(AdmitRequest, admit),
         "reload": Operation(NoFields, lambda _: reload(), changes=True),
         **prediction_operations(lambda: controller.config.models, controller.predictor),
+        **controller.rate_history.operations(),
         **controller.learning.operations(),
         **controller.scheduler.operations(),
     }

@@ -9,10 +9,11 @@ from nfvpermit._common.documents import check_version, read_toml
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.schema import KeyPath, Problem, salvage
 from nfvpermit.allocation import Profile, load_profiles
+from nfvpermit.allocation.internal import Column
 from nfvpermit.daemon.config.host_cpus import spell_out_cpu_lists
 from nfvpermit.daemon.config.settings import CONFIG_VERSION, Settings, VnfSettings
 from nfvpermit.daemon.config.validation import find_problems
-from nfvpermit.daemon.ingress import load_traces
+from nfvpermit.daemon.ingress.traces import load_columns
 from nfvpermit.daemon.roster import Roster, Terms, Vnf
 from nfvpermit.host.selection import Selection
 from nfvpermit.host.site import Site
@@ -79,7 +80,7 @@ def load_config(path: Path, *, need_profiles: bool = True, site: Site | None = N
     traces = _load_traces(settings, folder)
     if any(problem.path in (("profiles",), ("bundled_profiles",)) for problem in mistyped):
         profiles = None
-    found = find_problems(settings, folder, profiles, models, traces is not None)
+    found = find_problems(settings, folder, profiles, models, traces)
     problems = [*map(_with_section_hint, mistyped)] + [
         problem
         for problem in map(mistyped.locate, found)
@@ -88,8 +89,9 @@ def load_config(path: Path, *, need_profiles: bool = True, site: Site | None = N
     if problems or in_files:
         raise InputError(*(problem.describe(path) for problem in problems), *in_files)
     only_bundled = frozenset(profiles or ()).difference(own or ())
+    rates = {vnf: column.gbps for vnf, column in (traces or {}).items()}
     return Config(
-        path, folder, settings, profiles or {}, models or {}, traces or {}, only_bundled, written_at
+        path, folder, settings, profiles or {}, models or {}, rates, only_bundled, written_at
     )
 
 
@@ -120,10 +122,10 @@ def _load_own_profiles(
         return None
 
 
-def _load_traces(settings: Settings, folder: Path) -> dict[str, Sequence[float]] | None:
+def _load_traces(settings: Settings, folder: Path) -> dict[str, Column] | None:
     """Each file is read once. Only a mistake is worth reading it again, to name each VNF."""
     try:
-        return load_traces({vnf.name: vnf.ingress for vnf in settings.vnf if vnf.ingress}, folder)
+        return load_columns({vnf.name: vnf.ingress for vnf in settings.vnf if vnf.ingress}, folder)
     except InputError:
         return None
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from nfvpermit._common.errors import quoted, suggestion
 from nfvpermit._common.schema import KeyPath, Problem
 from nfvpermit.allocation import POLICIES, Profile, load_profiles
+from nfvpermit.allocation.internal import Column
 from nfvpermit.daemon.config.discover import discover_problems
 from nfvpermit.daemon.config.settings import Settings, VnfSettings
 from nfvpermit.daemon.ingress import ingress_problems
@@ -25,9 +26,9 @@ def find_problems(
     folder: Path,
     profiles: Mapping[str, Profile] | None,
     models: Mapping[str, Model] | None,
-    traces_loaded: bool,
+    traces: Mapping[str, Column] | None,
 ) -> Iterator[Problem]:
-    """Every mistake. `profiles` and `models` are None where their files could not be read."""
+    """Every mistake. Each mapping is None where its files could not be read."""
     if settings.policy not in POLICIES:
         yield _unknown(("policy",), settings.policy, dict.fromkeys(POLICIES))
     partitions = settings.backend != "none"
@@ -43,7 +44,8 @@ def find_problems(
         found = [
             *_name_problems(vnf),
             *_selection_problems(vnf, folder),
-            *_ingress_problems(vnf, folder, partitions, not traces_loaded),
+            *_ingress_problems(vnf, folder, partitions, traces is None),
+            *_unit_problems(vnf, profiles or {}, traces or {}),
             *_rate_problems(vnf, profiles, partitions, settings.learns(vnf)),
             *_model_problems(vnf, models),
         ]
@@ -88,6 +90,19 @@ def _ingress_problems(
         )
     elif partitions:
         yield Problem(("ingress",), 'missing; give one, such as ingress = { interface = "eth0" }')
+
+
+def _unit_problems(
+    vnf: VnfSettings, profiles: Mapping[str, Profile], traces: Mapping[str, Column]
+) -> Iterator[Problem]:
+    profile, column = profiles.get(vnf.profile or ""), traces.get(vnf.name)
+    if profile and column and column.by_packets and not profile.by_packets:
+        yield Problem(
+            ("ingress", "column"),
+            f"{quoted(column.title)} is in packets a second, but the profile "
+            f"{quoted(profile.name)} is in Gbps; use the trace's bits or bytes, or a profile table "
+            "with rate_mpps",
+        )
 
 
 def _rate_problems(
