@@ -7,6 +7,7 @@ from collections import Counter
 
 import pytest
 
+from nfvpermit._common import endpoints
 from nfvpermit.daemon.config.loading import load_config
 from tests.support.daemon import running_daemon
 from tests.support.elements import need_cpu_cgroups, need_two_cores, udp_element
@@ -43,7 +44,8 @@ def cores_in(config):
     return {e.name: e.core for e in load_config(config).settings.scheduler.element}
 
 
-def test_a_plan_runs_under_the_daemon_with_no_editing(cli, tmp_path, out):
+def test_a_plan_runs_under_the_daemon_with_no_editing(cli, tmp_path, out, monkeypatch):
+    monkeypatch.setattr(endpoints, "SYSTEM_SOCKET", tmp_path / "api.sock")
     need_cpu_cgroups()
     cpus = need_two_cores()
     with udp_element(tmp_path, "a", 10) as a, udp_element(tmp_path, "b", 10) as b:

@@ -9,7 +9,6 @@ from nfvpermit.chains import ChainGraph, ChainPlan, ScalingPlan, ScalingStep
 from nfvpermit.chains.internal import Method, crossings, delayed_bytes, names_by_core
 from nfvpermit.cli._output import show, table
 from nfvpermit.cli.chain.latency import Latencies
-from nfvpermit.cli.simulate.report import duration
 
 _MAX_HOPS_SHOWN = 12
 
@@ -83,6 +82,8 @@ def show_scaling(graph: ChainGraph, scaling: ScalingPlan) -> None:
 
 def show_latency(title: str, latency: Latencies) -> None:
     """What the simulator found for each chain of a plan."""
+    from nfvpermit.cli.simulate.report import duration  # loads the simulator, so only when needed
+
     rows = (
         [
             name,
