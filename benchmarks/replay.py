@@ -50,10 +50,10 @@ def measure(what: str, *arguments: object, status: int = 0, seconds=None, mebiby
 
 
 def main() -> None:
-    """Five VNFs under the default policy. Each figure includes Python's start."""
+    """Five VNFs, with the recommendation. Each figure includes Python's start."""
     heading("Replay of five VNFs, one row a second")
     vnfs = [f"--vnf={name}={profile}" for name, profile in VNFS.items()]
-    replay = ("-m", "nfvpermit", "replay", "--policy", "nfvpermit", *vnfs)
+    replay = ("-m", "nfvpermit", "replay", *vnfs)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "trace.csv"
         write_trace(path, DAY_ROWS, as_sadf=True)
@@ -62,6 +62,8 @@ def main() -> None:
             write_trace(path, days * DAY_ROWS)
             measure(f"read {span} of CSV", "-c", READ_ONLY, path, "")
             measure(f"replay {span}", *replay, path, seconds=seconds, mebibytes=mebibytes)
+            if days == 1:
+                measure("replay a day under one policy", *replay, path, "--policy=nfvpermit")
         measure("refuse a week for 40 VNFs", *replay, *vnfs * 7, path, status=2, seconds=1)
 
 

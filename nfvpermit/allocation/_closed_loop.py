@@ -27,7 +27,7 @@ class Simulated:
 
     `capacity` is called once a row with the grant in force, and gives the Gbps that the VNF can
     deliver. With `learn`, its demand's profile is only a starting belief, and with
-    `from_nothing` not even that.
+    `from_nothing` not even that. `smallest` is the least grant that the host can program.
     """
 
     capacity: Callable[[Grant | None], float]
@@ -35,6 +35,7 @@ class Simulated:
     from_nothing: bool = False
     max_loss: float = DEFAULT_MAX_LOSS
     loss_budget: float = DEFAULT_LOSS_BUDGET
+    smallest: Grant = _SMALLEST_GRANT
 
 
 def capacity_in(table: Profile) -> Callable[[Grant | None], float]:
@@ -67,7 +68,8 @@ class ClosedLoop:
         self.served: list[tuple[bool | None, ...]] = []
         self._decider, self._vnfs, self._simulated, self._pool = decider, vnfs, simulated, pool
         self._losses = [0.0] * len(vnfs)
-        grid = Grid.of(pool, _SMALLEST_GRANT, _SMALLEST_GRANT.percent)
+        smallest = max(each.smallest for each in simulated)
+        grid = Grid.of(pool, smallest, _SMALLEST_GRANT.percent)
         self._learners = [
             Learner(
                 vnf.name,

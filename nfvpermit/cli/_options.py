@@ -52,6 +52,14 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and no
 Plot = Annotated[
     Path | None, typer.Option("--plot", metavar="FILE", help="Draw to a .png, .svg or .pdf file.")
 ]
+Profiles = Annotated[
+    Path | None,
+    typer.Option("--profiles", metavar="FILE", help="A profile table; default: the bundled one."),
+]
+BundledProfiles = Annotated[
+    bool,
+    typer.Option("--bundled-profiles", help="Keep the bundled profiles beside your own table."),
+]
 Out = Annotated[Path, typer.Option("--out", metavar="FILE", help="The file to write.")]
 Seed = Annotated[
     int, typer.Option("--seed", metavar="N", min=0, help="Seed of the random choices.")

@@ -11,32 +11,50 @@ from typer.core import TyperCommand, TyperGroup
 
 from nfvpermit import InputError, NfvpermitError, __version__
 from nfvpermit._common.text import printable
+from nfvpermit.cli._help import use_plain_help
 from nfvpermit_drivers.errors import DriverError
 
 # Each is the module `nfvpermit.cli.<name>`, whose `app` is imported only when it is run.
-COMMANDS = {
-    "demo": "Watch the daemon at work on a mock host; needs no root.",
-    "init": "Look at this host and draft a config for it.",
-    "run": "Run the daemon.",
-    "status": "Show what each VNF holds, and why.",
-    "learnt": "Show, export or forget what the daemon has learnt of its VNFs.",
-    "check": "Report every problem of a config and its host.",
-    "reload": "Make a running daemon read its config again.",
-    "reset": "Remove our groups and restore the host.",
-    "accept": "Measure whether cache isolation works on this host.",
-    "mock": "Serve a mock resctrl through FUSE.",
-    "keygen": "Make a key pair for the API over tcp.",
-    "examples": "Copy out the example configs and the systemd units.",
-    "replay": "Score allocation policies on a traffic trace.",
-    "profile": "Measure a profile table, training data or a CPU curve.",
-    "model": "Train, score and list throughput models.",
-    "predict": "Predict a function's throughput beside competitors.",
-    "diagnose": "Name a function's bottleneck, and who causes it.",
-    "place": "Put functions on the fewest NICs within their SLAs.",
-    "chain": "Place and scale chain elements on cores.",
-    "simulate": "Simulate a deployment's latency.",
-    "scenario": "Build and tune scenarios for simulate.",
+_COMMANDS_BY_JOB = {
+    "Get started": {
+        "demo": "Watch the daemon at work on a mock host; needs no root.",
+        "init": "Look at this host and draft a config for it.",
+        "check": "Report every problem of a config and its host.",
+        "examples": "Copy out the example configs and the systemd units.",
+        "mock": "Serve a mock resctrl through FUSE.",
+    },
+    "Protect VNFs": {
+        "run": "Run the daemon.",
+        "reload": "Make a running daemon read its config again.",
+        "reset": "Remove nfvpermit's groups and restore the host.",
+        "keygen": "Make a key pair for the API over tcp.",
+    },
+    "Ask a running daemon": {
+        "status": "Show what each VNF holds, and why.",
+        "events": "Print the daemon's events as they happen.",
+        "admit": "Ask whether one more VNF would fit.",
+        "learnt": "Show, export or forget what the daemon has learnt of its VNFs.",
+    },
+    "Size the cache": {
+        "record": "Save a running daemon's rates as a trace.",
+        "replay": "Score policies on a trace, and size the pool.",
+        "profiles": "Print the bundled profile table, or your own.",
+        "profile": "Measure a profile table, training data or a CPU curve.",
+        "accept": "Measure whether cache isolation works on this host.",
+    },
+    "Predict throughput": {
+        "predict": "Predict a function's throughput beside competitors.",
+        "diagnose": "Name a function's bottleneck, and who causes it.",
+        "place": "Put functions on the fewest NICs within their SLAs.",
+        "model": "Train, score and list throughput models.",
+    },
+    "Plan service chains": {
+        "chain": "Place and scale chain elements on cores.",
+        "simulate": "Simulate a deployment's latency.",
+        "scenario": "Build and tune scenarios for simulate.",
+    },
 }
+COMMANDS = {name: text for job in _COMMANDS_BY_JOB.values() for name, text in job.items()}
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
 
@@ -48,10 +66,17 @@ class _LazyGroup(TyperGroup):
         super().__init__(**settings)
         self.commands = {name: TyperCommand(name, help=text) for name, text in COMMANDS.items()}
 
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, COMMANDS))
+        for job, commands in _COMMANDS_BY_JOB.items():
+            with formatter.section(job):
+                formatter.write_dl([(name.ljust(width), text) for name, text in commands.items()])
+
     def resolve_command(self, ctx: Any, args: list[str]) -> Any:
         if args and args[0] in COMMANDS:
             command = typer.main.get_command(import_module(f"nfvpermit.cli.{args[0]}").app)
             command.name = args[0]
+            use_plain_help(command)
             self.commands[args[0]] = command
         return super().resolve_command(ctx, args)
 

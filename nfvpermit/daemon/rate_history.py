@@ -47,12 +47,13 @@ class RateHistory:
 
     def __init__(self) -> None:
         self._started = time.time()
+        self._epoch = self._started - time.monotonic()  # a change of the clock reorders no rows
         self._ticks: deque[tuple[int, float, Sequence[Vnf], Mapping[str, Rate]]] = deque()
         self._keep_until = 0.0
 
     def add(self, tick: int, vnfs: Sequence[Vnf], rates: Mapping[str, Rate]) -> None:
         """Keep this tick's rates, and drop the oldest."""
-        self._ticks.append((tick, time.time(), vnfs, rates))
+        self._ticks.append((tick, self._epoch + time.monotonic(), vnfs, rates))
         is_wanted = time.monotonic() < self._keep_until
         most = MAX_KEPT_RATES // (len(vnfs) + 1) if is_wanted else 1
         while len(self._ticks) > most:

@@ -89,11 +89,15 @@ def test_rates_must_match_the_vnfs(rates):
         replay(Allocator(), [demand("r", "router", None)], rates, Pool(11, 100))
 
 
-def test_the_table_shows_every_policy_and_vnf(cli):
-    outcome = cli("replay", DAY, *TWO_VNFS, "--ways", 7)
+@pytest.mark.parametrize(
+    ("option", "shown"),
+    [((), ["static", "nfvpermit", "exact", "forecast"]), (["--all-policies"], POLICIES)],
+)
+def test_the_table_shows_the_baselines_on_request(cli, option, shown):
+    outcome = cli("replay", DAY, *TWO_VNFS, "--ways", 7, *option)
     lines = [line.split() for line in outcome.out.splitlines()]
     assert (outcome.status, outcome.err) == (0, "")
-    assert [words[0] for words in lines if words and words[0] in POLICIES] == [*POLICIES] * 2
+    assert [words[0] for words in lines if words and words[0] in POLICIES] == [*shown] * 2
     assert ["Guaranteed", "fw", "router"] in lines
     assert ["static", "100%", "79%"] in lines
 

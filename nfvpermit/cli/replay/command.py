@@ -1,24 +1,15 @@
-"""The options of `replay`, and the run of each policy."""
+"""The options of `replay`."""
 
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from nfvpermit._common.errors import InputError
 from nfvpermit._common.plots import check_plot_path
-from nfvpermit.allocation import (
-    POLICIES,
-    Allocator,
-    Demand,
-    Pool,
-    Score,
-    load_profiles,
-    replay,
-)
+from nfvpermit.allocation import POLICIES, Allocator, Pool, load_profiles
 from nfvpermit.allocation.internal import (
     DEFAULT_EPSILON,
     DEFAULT_HEADROOM,
@@ -27,35 +18,55 @@ from nfvpermit.allocation.internal import (
     MAX_POOL_PERCENT,
     MAX_POOL_WAYS,
     MAX_TRACE_ROWS,
-    MAX_VNFS,
     TooManyRowsError,
     Trace,
     TraceOptions,
     plot_replay,
     read_trace,
 )
-from nfvpermit.cli._options import Json, Plot, command_app
-from nfvpermit.cli._output import progress, show_json, warn
+from nfvpermit.cli._options import BundledProfiles, Json, Plot, Profiles, Root, command_app
+from nfvpermit.cli._output import show_json
+from nfvpermit.cli._words import counted
+from nfvpermit.cli.profiles import load_tables
+from nfvpermit.cli.replay.comparison import DEFAULT_POLICY, USUAL_POLICIES, compare
+from nfvpermit.cli.replay.gather import gather_vnfs
 from nfvpermit.cli.replay.rates import describe, parse_scale, rates_of, reading_as_json
-from nfvpermit.cli.replay.view import score_as_json, show_scores
-from nfvpermit.cli.replay.vnfs import column_of, parse_vnf, with_distinct_names
+from nfvpermit.cli.replay.study import Study
+from nfvpermit.cli.replay.view import score_as_json, show_comparison, title_of
+from nfvpermit.cli.replay.vnfs import column_of, parse_vnf
+
+if TYPE_CHECKING:
+    from nfvpermit.cli.replay.daemon_config import DaemonConfig
 
 MAX_REPLAY_GRANTS = 20_000_000  # rows x VNFs x policies, all of which are kept
+_DEFAULT_POOL = Pool(11, 100)
+_DEFAULT_OPTIONS = {"release_after": DEFAULT_RELEASE_AFTER, "headroom": DEFAULT_HEADROOM}
+_BASELINES = [name for name in POLICIES if name not in USUAL_POLICIES]
 app = command_app()
 
 
 @app.command()
 def command(
     trace: Annotated[
-        Path, typer.Argument(metavar="TRACE", help="CSV, or an export of a monitoring tool.")
+        Path, typer.Argument(metavar="TRACE", help="From record, or a monitoring tool's export.")
     ],
+    config: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A daemon's config, for its VNFs, pool and options."),
+    ] = None,
+    host: Annotated[
+        str | None,
+        typer.Option(metavar="NAME|FILE", help="The config's host, if it is not this one."),
+    ] = None,
+    root: Root = None,
     vnf: Annotated[
-        list[str],
+        list[str] | None,
         typer.Option(
             metavar="COLUMN=PROFILE",
-            help="A VNF; repeat it. May end with ,priority=N ,min_gbps=X or ,sla_gbps=X.",
+            help="A VNF; repeat it. PROFILE may be the word learn. May end with ,priority=N "
+            ",min_gbps=X ,sla_gbps=X ,learn=true or ,truth=PROFILE.",
         ),
-    ],
+    ] = None,
     unit: Annotated[
         str | None,
         typer.Option(
@@ -73,27 +84,47 @@ def command(
             "--vnf then names a series.",
         ),
     ] = None,
-    profiles: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A profile table; default: Table I.")
+    profiles: Profiles = None,
+    bundled_profiles: BundledProfiles = False,
+    true_profiles: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Score packet loss by this table, which the policies do not see."
+        ),
     ] = None,
     ways: Annotated[
-        int, typer.Option(metavar="N", min=1, max=MAX_POOL_WAYS, help="The VNFs' pool of ways.")
-    ] = 11,
-    bandwidth: Annotated[
-        int,
+        int | None,
         typer.Option(
-            metavar="PERCENT", min=1, max=MAX_POOL_PERCENT, help="Their pool of memory bandwidth."
+            metavar="N",
+            min=1,
+            max=MAX_POOL_WAYS,
+            help="The cache ways that the VNFs share; default: 11.",
         ),
-    ] = 100,
+    ] = None,
+    bandwidth: Annotated[
+        int | None,
+        typer.Option(
+            metavar="PERCENT",
+            min=1,
+            max=MAX_POOL_PERCENT,
+            help="The memory bandwidth that they share; default: 100.",
+        ),
+    ] = None,
     groups: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="The most VNFs that can hold a grant.")
     ] = None,
     policy: Annotated[
         list[str] | None,
-        typer.Option(metavar="P", help=f"Repeat it; default: all of {', '.join(POLICIES)}."),
+        typer.Option(metavar="P", help=f"Repeat it; default: {', '.join(USUAL_POLICIES)}."),
     ] = None,
+    all_policies: Annotated[
+        bool,
+        typer.Option(
+            "--all-policies", help=f"Add the baselines, as --json does: {', '.join(_BASELINES)}."
+        ),
+    ] = False,
     foresight: Annotated[
-        bool, typer.Option("--foresight", help="Show each row in advance, as the paper does.")
+        bool, typer.Option("--foresight", help="Let the policies see each row in advance.")
     ] = False,
     scale: Annotated[
         str | None,
@@ -103,69 +134,146 @@ def command(
         ),
     ] = None,
     epsilon: Annotated[
-        float, typer.Option(metavar="X", help="The fraction of the optimum that approx may lose.")
-    ] = DEFAULT_EPSILON,
+        float | None,
+        typer.Option(
+            metavar="X",
+            help=f"The fraction of the optimum that approx may lose; default: {DEFAULT_EPSILON}.",
+        ),
+    ] = None,
     way_price: Annotated[
-        float,
-        typer.Option(metavar="X", help="Higher values make forecast move cache less often."),
-    ] = DEFAULT_WAY_PRICE,
+        float | None,
+        typer.Option(
+            metavar="X",
+            help=f"Higher values make forecast move cache less often; "
+            f"default: {DEFAULT_WAY_PRICE}.",
+        ),
+    ] = None,
     release_after: Annotated[
-        int, typer.Option(metavar="N", help="Ticks for which a VNF keeps what it no longer needs.")
-    ] = DEFAULT_RELEASE_AFTER,
+        int | None,
+        typer.Option(
+            metavar="N",
+            help="Ticks for which a VNF keeps what it no longer needs; "
+            f"default: {DEFAULT_RELEASE_AFTER}.",
+        ),
+    ] = None,
     headroom: Annotated[
-        float, typer.Option(metavar="X", help="Spare ways make room for this much more traffic.")
-    ] = DEFAULT_HEADROOM,
+        float | None,
+        typer.Option(
+            metavar="X",
+            help=f"Spare ways make room for this much more traffic; default: {DEFAULT_HEADROOM}.",
+        ),
+    ] = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
-    """Score allocation policies on a traffic trace.
+    """Score allocation policies on a traffic trace, and recommend a policy and a number of ways.
 
     Each row's grants are decided from the rows before it, as the daemon would decide them.
     ANSV is the mean fraction of VNFs whose grant was enough for the row's rate.
+    With --config, columns are matched by VNF name, and other options override the config.
 
     \b
     Example:
       nfvpermit replay configs/day.csv --vnf fw=firewall --vnf router=router --ways 7
-      nfvpermit replay configs/day.csv --vnf fw=firewall --policy forecast --plot replay.png
+      nfvpermit replay configs/day.csv --vnf fw=learn,truth=firewall --plot replay.png
     """
     if plot:
         check_plot_path(plot)
+    if policy and all_policies:
+        raise InputError("--policy and --all-policies are both given; keep one")
+    texts, asked, wants_all = vnf or [], policy or [], all_policies or as_json
+    daemon = _open_config(config, root, host, has_vnfs=bool(texts), has_profiles=bool(profiles))
     problems: list[str] = []
     attempt = partial(_attempt, problems)
-    tables = attempt(load_profiles, profiles)
-    named = [attempt(parse_vnf, text, tables) for text in vnf] if tables else []
+    tables = attempt(load_tables, profiles, bundled_profiles)
+    if daemon:
+        tables = {**(tables if bundled_profiles else {}), **daemon.profiles}
+    true_table = attempt(load_profiles, true_profiles) if true_profiles else None
+    named = [attempt(parse_vnf, text, tables) for text in texts] if tables else []
+    vnfs = None if problems else attempt(gather_vnfs, named, daemon, tables, true_table)
     percentile = attempt(parse_scale, scale)
-    steady = (
-        {} if foresight else {"release_after": release_after, "headroom": headroom, "live": True}
-    )
-    allocators = {
-        name: attempt(Allocator, name, epsilon=epsilon, way_price=way_price, **steady)
-        for name in policy or POLICIES
-    }
-    options = TraceOptions(unit=unit, totals=totals, value=value)
-    traffic = attempt(_read, trace, vnf, options, len(allocators))
+    given = {"epsilon": epsilon, "way_price": way_price}
+    given |= {"release_after": release_after, "headroom": headroom}
+    options = _allocator_options(daemon.policy_options if daemon else {}, given, foresight)
+    for name in asked or [DEFAULT_POLICY]:
+        attempt(Allocator, name, **options)
+    columns = [each.column for each in vnfs] if vnfs else [*filter(None, map(column_of, texts))]
+    usual = len(USUAL_POLICIES) if vnfs and vnfs[0].truth else 1  # see `compare`
+    kept = len(set(asked)) or (len(POLICIES) if wants_all else usual)
+    reading = TraceOptions(unit=unit, totals=totals, value=value, allows_empty=bool(daemon))
+    traffic = attempt(_read, trace, columns, reading, kept) if columns else None
     if problems:
         raise InputError(*dict.fromkeys(problems))
 
-    rates = rates_of(traffic, named, percentile)
-    vnfs = with_distinct_names(named)
-    pool = Pool(ways, bandwidth, groups)
-    allocators = _able(allocators, vnfs, pool, asked=bool(policy))
-    scores = _run(allocators, vnfs, rates, pool, foresight)
-    names = [demand.name for demand in vnfs]
-    title = (
-        f"{trace.name}: {len(rates[0]):,} rows on {ways} way{'s' * (ways > 1)} and "
-        f"{bandwidth}% bandwidth, "
-        f"{'with' if foresight else 'without'} foresight"
+    pool = daemon.pool if daemon else _DEFAULT_POOL
+    study = Study(
+        vnfs=vnfs,
+        rates=rates_of(traffic, vnfs, percentile),
+        pool=Pool(ways or pool.ways, bandwidth or pool.percent, groups or pool.groups),
+        options=options,
+        foresight=foresight,
+        fit=daemon.capacity.fit if daemon else None,
     )
+    result = compare(
+        study,
+        asked,
+        wants_all=wants_all,
+        in_use=daemon.settings.policy if daemon else DEFAULT_POLICY,
+        most_ways=daemon.most_ways if daemon else None,
+    )
+    title, names = title_of(trace.name, study), [each.name for each in study.vnfs]
     if plot:
-        plot_replay(plot, title=title, names=names, rates=rates, pool=pool, scores=scores)
+        ways_in_all = study.pool.ways * len(study.domains)
+        plot_replay(
+            plot,
+            title=title,
+            names=names,
+            rates=study.rates,
+            ways=ways_in_all,
+            scores=result.scores,
+        )
     if as_json:
-        policies = {name: score_as_json(score) for name, score in scores.items()}
-        reading = reading_as_json(traffic)
-        show_json({"vnfs": names, "foresight": foresight, "trace": reading, "policies": policies})
+        show_json(
+            {
+                "vnfs": names,
+                "foresight": foresight,
+                "trace": reading_as_json(traffic),
+                "pool": study.pool,
+                "domains": [each.domains for each in study.vnfs] if daemon else None,
+                "recommendation": result.recommendation,
+                "policies": {name: score_as_json(score) for name, score in result.scores.items()},
+            }
+        )
     else:
-        show_scores(title, describe(traffic, percentile), names, scores)
+        host_ways = daemon.capacity.geometry().span.bit_count() if daemon and not ways else None
+        show_comparison(title, describe(traffic, percentile), study, result, host_ways)
+
+
+def _open_config(
+    path: Path | None, root: Path | None, host: str | None, *, has_vnfs: bool, has_profiles: bool
+) -> "DaemonConfig | None":
+    if path is None:
+        if not has_vnfs:
+            raise InputError("name the VNFs with --vnf COLUMN=PROFILE, or a daemon's --config")
+        if host or root:
+            raise InputError("--host and --root go with --config; add it, or use --ways")
+        return None
+    if has_profiles:
+        raise InputError(f"--profiles: {path} names the table; set `profiles` there instead")
+    from nfvpermit.cli.replay.daemon_config import DaemonConfig  # it doubles the start-up time
+
+    return DaemonConfig(path, root, host)
+
+
+def _allocator_options(
+    configured: dict[str, Any], given: dict[str, Any], foresight: bool
+) -> dict[str, Any]:
+    """The command's options win over the config's. Foresight needs no holding and no headroom."""
+    stated = [*_DEFAULT_OPTIONS.items(), *configured.items(), *given.items()]
+    options = {key: value for key, value in stated if value is not None}
+    if foresight:
+        return {key: value for key, value in options.items() if key not in _DEFAULT_OPTIONS}
+    return options | {"live": True}
 
 
 def _attempt(problems: list[str], step: Callable[..., Any], *values: Any, **options: Any) -> Any:
@@ -177,54 +285,18 @@ def _attempt(problems: list[str], step: Callable[..., Any], *values: Any, **opti
         return None
 
 
-def _read(path: Path, vnfs: list[str], options: TraceOptions, policies: int) -> Trace:
+def _read(path: Path, columns: list[str], options: TraceOptions, policies: int) -> Trace:
     """The trace, unless it would make more grants than can be kept."""
-    max_rows = min(MAX_REPLAY_GRANTS // (len(vnfs) * policies), MAX_TRACE_ROWS)
+    max_rows = min(MAX_REPLAY_GRANTS // (len(columns) * policies), MAX_TRACE_ROWS)
     try:
-        return read_trace(path, filter(None, map(column_of, vnfs)), options, max_rows=max_rows)
+        return read_trace(path, columns, options, max_rows=max_rows)
     except TooManyRowsError:
         if max_rows == MAX_TRACE_ROWS:
             raise
+        each = f" and {policies} policies" * (policies > 1)
         raise InputError(
-            f"{path}: more than {max_rows:,} rows, which for {len(vnfs)} VNFs and {policies} "
-            f"policies make more than the limit of {MAX_REPLAY_GRANTS:,} grants; shorten the "
-            "trace, or name fewer with --policy"
+            f"{path}: more than {max_rows:,} rows, which for {counted(len(columns), 'VNF')}{each} "
+            f"make more than the limit of {MAX_REPLAY_GRANTS:,} grants; shorten the trace"
+            + ", or name fewer with --policy"
+            * (policies > 1)
         ) from None
-
-
-def _able(
-    allocators: dict[str, Allocator], vnfs: list[Demand], pool: Pool, *, asked: bool
-) -> dict[str, Allocator]:
-    """The policies that can finish. One that cannot is an error only if it was asked for."""
-    able = {}
-    for name, allocator in allocators.items():
-        try:
-            allocator.check_size(vnfs, pool)
-            able[name] = allocator
-        except InputError as error:
-            if asked or len(vnfs) > MAX_VNFS:
-                raise
-            warn(f"left out {name}: {error}")
-    return able
-
-
-def _run(
-    allocators: dict[str, Allocator],
-    vnfs: list[Demand],
-    rates: list[Sequence[float]],
-    pool: Pool,
-    foresight: bool,
-) -> dict[str, Score]:
-    scores: dict[str, Score] = {}
-    with progress("Replaying") as advance:
-        for name, allocator in allocators.items():
-            scores[name] = replay(
-                allocator,
-                vnfs,
-                rates,
-                pool,
-                foresight=foresight,
-                timer=time.process_time,
-                progress=lambda row: advance(len(scores) + row / len(rates[0]), len(allocators)),
-            )
-    return scores

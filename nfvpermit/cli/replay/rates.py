@@ -4,11 +4,13 @@ import re
 from collections.abc import Sequence
 
 from nfvpermit._common.errors import InputError, quoted
-from nfvpermit.allocation import Demand
 from nfvpermit.allocation.internal import Column, Trace, scaled
 from nfvpermit.cli._output import note, warn
+from nfvpermit.cli._words import counted
+from nfvpermit.cli.replay.vnfs import Vnf
 
 _SPANS = (("days", 86_400), ("h", 3600), ("min", 60))
+_MOST_LISTED = 4
 
 
 def parse_scale(text: str | None) -> float | None:
@@ -21,26 +23,31 @@ def parse_scale(text: str | None) -> float | None:
     return float(match[1])
 
 
-def rates_of(
-    trace: Trace, vnfs: Sequence[Demand], percentile: float | None
-) -> list[Sequence[float]]:
+def rates_of(trace: Trace, vnfs: Sequence[Vnf], percentile: float | None) -> list[Sequence[float]]:
     """Each VNF's rates. Scaling keeps only a series' shape, so it forgives an unknown unit."""
     problems = trace.doubts(of_units=percentile is None)
     problems += (
-        f"{quoted(vnf.name)} is in packets a second, but the profile {quoted(vnf.profile.name)} is "
+        f"{quoted(vnf.column)} is in packets a second, but the profile {quoted(profile.name)} is "
         "in Gbps; use the trace's bits or bytes, or a profile table with rate_mpps"
         for vnf in vnfs
-        if percentile is None and trace.columns[vnf.name].by_packets and not vnf.profile.by_packets
+        for profile in filter(None, (vnf.profile, vnf.truth))
+        if percentile is None and trace.columns[vnf.column].by_packets and not profile.by_packets
     )
+    if all(column.unknown_rows == trace.rows for column in trace.columns.values()):
+        problems.append("no VNF has a known rate in any row; `nfvpermit status` says why")
     if problems:
         raise InputError(*dict.fromkeys(problems))
     for remark in trace.notes:
         note(remark)
-    return [_rates(vnf, trace.columns[vnf.name], percentile) for vnf in vnfs]
+    return [_rates(vnf, trace.columns[vnf.column], percentile) for vnf in vnfs]
 
 
-def _rates(vnf: Demand, column: Column, percentile: float | None) -> Sequence[float]:
-    name, profile, top = quoted(vnf.name), quoted(vnf.profile.name), vnf.profile.top_gbps
+def _rates(vnf: Vnf, column: Column, percentile: float | None) -> Sequence[float]:
+    name, profile, top = (
+        quoted(vnf.column),
+        quoted(vnf.real_profile.name),
+        vnf.real_profile.top_gbps,
+    )
     if percentile is not None:
         if column.unit:
             warn(
@@ -48,12 +55,12 @@ def _rates(vnf: Demand, column: Column, percentile: float | None) -> Sequence[fl
                 "leave it out to score the traffic as it was"
             )
         return scaled(column.gbps, percentile=percentile, top_gbps=top)
-    if vnf.profile.by_packets and column.unit and not column.by_packets:
+    if vnf.real_profile.by_packets and column.unit and not column.by_packets:
         warn(
             f"{name} is in {column.unit.name} and the profile {profile} is in Mpps, so every frame "
             "is taken to have 64 bytes; use the trace's packets a second if it has them"
         )
-    elif vnf.sla_gbps is None and column.share_above(top) > 0.5:
+    elif vnf.terms.get("sla_gbps") is None and column.share_above(top) > 0.5:
         remedy = "" if column.unit else "; if it is not in Gbps, give its unit with --unit"
         warn(f"{name} is mostly above {top:g} Gbps, the top rate of {profile}{remedy}")
     return column.gbps
@@ -68,11 +75,16 @@ def describe(trace: Trace, percentile: float | None) -> str:
         if percentile is not None:
             reading = f"{reading if column.unit else ''} scaled by p{percentile:g}".strip()
         titles.setdefault(reading, []).append(column.title)
-    series = "; ".join(f"{', '.join(names)} {reading}" for reading, names in titles.items())
-    rows = f"{trace.rows:,} row{'s' * (trace.rows > 1)}"
+    series = "; ".join(f"{_listed(names)} {reading}" for reading, names in titles.items())
+    rows = counted(trace.rows, "row")
     if trace.step_s and trace.span_s:
         rows += f", {_duration(trace.step_s)} apart, over {_duration(trace.span_s)}"
     return f"Read {series}: {rows}."
+
+
+def _listed(titles: list[str]) -> str:
+    """Many series are only counted here, as the table of VNFs names them."""
+    return ", ".join(titles) if len(titles) <= _MOST_LISTED else f"{len(titles)} series"
 
 
 def reading_as_json(trace: Trace) -> dict[str, object]:
