@@ -202,7 +202,7 @@ def command(
     kept = len(set(asked)) or (len(POLICIES) if wants_all else usual)
     reading = TraceOptions(unit=unit, totals=totals, value=value, allows_empty=bool(daemon))
     traffic = attempt(_read, trace, columns, reading, kept) if columns else None
-    if problems:
+    if problems or vnfs is None or traffic is None:
         raise InputError(*dict.fromkeys(problems))
 
     pool = daemon.pool if daemon else _DEFAULT_POOL

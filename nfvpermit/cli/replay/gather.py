@@ -24,7 +24,8 @@ def gather_vnfs(
     if not vnfs:
         raise InputError("there is no VNF to replay; add --vnf COLUMN=PROFILE")
     scores_loss = true_table is not None or any(v.learns or "truth" in v.terms for v in named)
-    completed, problems = [], []
+    completed: list[Vnf] = []
+    problems: list[str] = []
     for vnf in vnfs:
         try:
             if true_table is not None or "truth" in vnf.terms:

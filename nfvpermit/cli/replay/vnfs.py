@@ -124,5 +124,5 @@ def with_truth(vnf: Vnf, true_table: Mapping[str, Profile]) -> Vnf:
     if (name := vnf.terms.get("truth")) and name not in true_table:
         remedy = suggestion(name, true_table)
         raise InputError(f"{quoted(vnf.name)}: no true profile {quoted(name)}; {remedy}")
-    names = (name, vnf.column, vnf.profile and vnf.profile.name)
+    names = (name or "", vnf.column, vnf.profile.name if vnf.profile else "")
     return replace(vnf, truth=next((true_table[n] for n in names if n in true_table), None))
