@@ -57,6 +57,10 @@ class Host:
         self.call = guest.call
         self.daemon = None
         self._rates = {}
+        # An earlier test may have left these, and so may this machine's own nfvpermit.
+        self.call(
+            files.remove_trees, FOLDER, "/etc/nfvpermit", "/var/lib/nfvpermit", "/run/nfvpermit"
+        )
         self.save(_LOG, "")
 
     def read(self, path):
@@ -191,7 +195,6 @@ class Host:
         self.call(files.set_online, list(range(CPUS)))
         if not self.machine.systemd:
             self.call(files.remove_cgroups)
-        self.call(files.remove_trees, FOLDER, "/var/lib/nfvpermit", "/run/nfvpermit")
 
 
 def _absolute(path):

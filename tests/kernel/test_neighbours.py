@@ -120,7 +120,8 @@ def test_a_child_that_leaves_the_vnf_at_birth_leaves_its_group(host):
 @pytest.mark.parametrize("machine", XEONS[:1])
 @pytest.mark.parametrize("backend", ["resctrl", "pqos"])
 def test_a_mere_reader_causes_no_repair(host, backend):
-    host.start_daemon(f'backend = "{backend}"\n{FIREWALL}', fw=2)
+    at_once = "policy_options.release_after = 0"  # so that every report is a write
+    host.start_daemon(f'backend = "{backend}"\n{at_once}\n{FIREWALL}', fw=2)
     host.call(commands.start_reader)
     for rate in (7, 2) * 4:
         status = host.report(fw=rate)

@@ -50,7 +50,7 @@ def systemctl(host):
     yield systemctl
     print(journal(host))
     systemctl("stop", "nfvpermit", "idle", MOUNT)
-    host.call(files.remove_trees, DROP_INS, f"{UNITS}/{MOUNT}.d", "/etc/nfvpermit")
+    host.call(files.remove_trees, DROP_INS, f"{UNITS}/{MOUNT}.d")
 
 
 def journal(host):

@@ -11,6 +11,8 @@ from nfvpermit_drivers.processes.tree import ProcessTable
 # A thread has its id a moment before /proc shows it, so the newest ids are looked up again.
 _RETRIED_IDS = 4
 _RETRY_S = 0.5
+# A thread's start is noted before it gets its id, and in coarse steps.
+_START_SLACK_S = 2.0
 # With more new ids than this, listing the live threads is quicker than trying each id.
 _MOST_IDS_TRIED = 2000
 
@@ -19,7 +21,7 @@ class Threads:
     """This machine's own threads. A test may give the mock a subclass instead."""
 
     def __init__(self) -> None:
-        self._newest_id = _newest_id()
+        self._newest_id, self._looked_at = _newest_id(), _uptime_s()
         self._not_shown_yet: list[int] = []
         self._retry_until = 0.0
 
@@ -39,7 +41,7 @@ class Threads:
 
     def forget_births(self) -> None:
         """Leave the threads that have started so far out of `births`."""
-        self._newest_id, self._not_shown_yet = _newest_id(), []
+        self._newest_id, self._looked_at, self._not_shown_yet = _newest_id(), _uptime_s(), []
 
     def births(self) -> Iterator[tuple[int, int]]:
         """Each thread that has started since the last call, oldest first, and its parent.
@@ -47,6 +49,7 @@ class Threads:
         Linux hands out ids in order, so only the ids after the last one seen need a look. The
         parent of a thread is its process's main thread. An orphan's parent is unknown, and is 0.
         """
+        earliest, self._looked_at = self._looked_at - _START_SLACK_S, _uptime_s()
         ids = self._new_ids()
         if ids:
             self._retry_until = time.monotonic() + _RETRY_S
@@ -55,6 +58,8 @@ class Threads:
             match = re.search(r"^Tgid:\t(\d+)$.*^PPid:\t(\d+)", _status(thread), re.M | re.S)
             if not match:
                 missing.append(thread)
+                continue
+            if _started_s(thread) < earliest:  # Linux skipped this id, as it was in use
                 continue
             process, parent = map(int, match.groups())
             yield thread, process if process != thread else 0 if parent == 1 else parent
@@ -77,6 +82,15 @@ def _newest_id() -> int:
         return int(read_file("/proc/loadavg").split()[-1])
     except (OSError, ValueError, IndexError):
         return 0
+
+
+def _uptime_s() -> float:
+    return time.clock_gettime(time.CLOCK_BOOTTIME)
+
+
+def _started_s(thread: int) -> float:
+    found = ProcessTable().find(thread)
+    return found.start_ticks / os.sysconf("SC_CLK_TCK") if found else 0.0
 
 
 def _status(thread: int) -> str:

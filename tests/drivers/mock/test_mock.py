@@ -8,7 +8,7 @@ import threading
 
 import pytest
 
-from nfvpermit_drivers.mock import MockHost
+from nfvpermit_drivers.mock import MockHost, threads
 from tests.support.hosts import NO_SUCH_THREAD, mock_host, record_changes, sample_description
 from tests.support.needs import need_shared
 
@@ -124,6 +124,16 @@ while sys.stdin.readline():
         host.write("tasks", str(parent.pid))
         start_two()
         assert set(host.read("a/tasks").split()) == later
+
+
+def test_an_old_thread_is_not_taken_for_a_new_one_when_ids_come_round_again(monkeypatch):
+    monkeypatch.setattr(threads, "_START_SLACK_S", 0)  # this process may be young
+    monkeypatch.setattr(threads, "_newest_id", lambda: ME - 1)
+    host = mock_host()
+    host.mkdir("a")
+    host.write("a/tasks", str(ME))
+    monkeypatch.setattr(threads, "_newest_id", lambda: ME)
+    assert host.read("a/tasks") == f"{ME}\n"
 
 
 def test_a_monitoring_group_moves_with_its_threads():
