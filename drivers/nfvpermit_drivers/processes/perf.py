@@ -34,7 +34,10 @@ _LASTING_REFUSALS = {
     errno.EOPNOTSUPP: "this CPU or hypervisor does not offer it",
     errno.EINVAL: "the kernel does not accept it",
     errno.ENOSYS: "this system has no perf_event_open",
-    errno.EACCES: "permission denied; run as root or with CAP_PERFMON",
+    errno.EACCES: (
+        "permission denied; run as root or with CAP_PERFMON, and on Debian's or Ubuntu's kernel "
+        "also keep CAP_SYS_ADMIN or set kernel.perf_event_paranoid to 2"
+    ),
     errno.EPERM: "permission denied; run as root or with CAP_PERFMON",
 }
 
