@@ -112,13 +112,13 @@ def test_at_a_short_interval_the_host_is_read_on_a_slower_clock(tmp_path, monkey
 def test_a_config_reads_its_trace_once(tmp_path, monkeypatch):
     (tmp_path / "t.csv").write_text("fw\n8\n")
     config = vnf("fw", cpus="2").replace("push = true", 'trace = "t.csv", column = "fw"')
-    load_traces = loading.load_traces
+    load_columns = loading.load_traces
 
     def load_and_delete(*arguments):
-        traces = load_traces(*arguments)
+        traces = load_columns(*arguments)
         (tmp_path / "t.csv").unlink()
         return traces
 
-    monkeypatch.setattr(loading, "load_traces", load_and_delete)
+    monkeypatch.setattr(loading, "load_columns", load_and_delete)
     with Rig(tmp_path, config) as rig:
         assert rig.tick()["fw"].rate_gbps == 8
