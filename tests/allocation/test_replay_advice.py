@@ -41,10 +41,10 @@ def test_the_recommended_ways_are_the_fewest_of_all_that_do_as_well(cli):
 
 def test_a_long_trace_is_compared_on_a_sample_that_finds_its_busy_hours(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(command, "MAX_REPLAY_GRANTS", 30_000)  # enough for one policy
-    trace = write(tmp_path / "t.csv", "a,b\n" + "3,3\n" * 11_400 + "9,9\n" * 600)
+    trace = write(tmp_path / "t.csv", "a,b\n" + "3,3\n" * 9600 + "9,9\n" * 2400)
     text = " ".join(cli("replay", trace, *TWO_ROUTERS, "--ways", 4).out.split())
-    assert "nfvpermit 0.975 100%" in text  # while both are busy, one is served
-    assert "sample of 2,000 rows: static 0.950, nfvpermit 0.975" in text
+    assert "nfvpermit 0.900 100%" in text  # while both are busy, one is served
+    assert "sample of 1,500 rows: static 0.500, nfvpermit 0.900" in text
     assert "nfvpermit with 8 ways (4 more than now)" in text
     assert "name fewer with --policy" in cli("replay", trace, *TWO_ROUTERS, "--json").err
 

@@ -12,7 +12,7 @@ from nfvpermit.cli.replay.study import Study
 DEFAULT_POLICY = "nfvpermit"
 USUAL_POLICIES = ("static", "nfvpermit", "exact", "forecast")  # the rest are the paper's baselines
 LONG_TRACE_ROWS = 5000
-SAMPLE_ROWS = 2000
+SAMPLE_ROWS = 1500
 
 
 @dataclass(frozen=True)

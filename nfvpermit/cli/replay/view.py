@@ -21,10 +21,9 @@ _TABLE_WIDTH = 60  # for the headings of the VNFs
 def title_of(trace_name: str, study: Study) -> str:
     """The trace and the pool, in one line."""
     domains = f" in each of {len(study.domains)} L3 domains" * (len(study.domains) > 1)
-    return (
-        f"{trace_name} on {counted(study.pool.ways, 'way')} and {study.pool.percent}% bandwidth"
-        f"{domains}{', with foresight' * study.foresight}"
-    )
+    shares = [counted(study.pool.ways, "way")] * bool(study.pool.ways)  # 0 where not managed
+    shares += [f"{study.pool.percent}% bandwidth"] * bool(study.pool.percent)
+    return f"{trace_name} on {' and '.join(shares)}{domains}{', with foresight' * study.foresight}"
 
 
 def show_comparison(
@@ -42,6 +41,9 @@ def show_comparison(
 
 
 def _advice(advice: Recommendation, study: Study, host_ways: int | None) -> Iterator[str]:
+    if not study.pool.ways:
+        yield f"Recommended: {advice.policy}. This host has no cache ways to allocate."
+        return
     change = advice.ways - study.pool.ways
     compared = f"{abs(change)} {'more' if change > 0 else 'fewer'} than now" if change else "as now"
     conditions = [f"under {advice.sized_with}"] * (advice.sized_with != advice.policy)
