@@ -6,7 +6,12 @@ from typing import Annotated
 
 import typer
 
-from nfvpermit.cli._default_config import CONFIG_VARIABLE, SYSTEM_CONFIG, require_config
+from nfvpermit.cli._default_config import (
+    CONFIG_VARIABLE,
+    SYSTEM_CONFIG,
+    default_config_path,
+    require_config,
+)
 
 
 def command_app(help_text: str | None = None) -> typer.Typer:
@@ -26,12 +31,20 @@ def refuse_nan(value: float | None) -> float | None:
     return value
 
 
+def _require_default_config(context: typer.Context, path: Path) -> Path:
+    """The shell's completion also parses the options, and needs no config."""
+    if context.resilient_parsing or path != default_config_path():
+        return path
+    return require_config()
+
+
 Config = Annotated[
     Path,
     typer.Option(
         "--config",
         metavar="FILE",
-        default_factory=require_config,
+        default_factory=default_config_path,
+        callback=_require_default_config,
         show_default=False,
         help=f"The daemon's TOML config; default: ${CONFIG_VARIABLE}, else {SYSTEM_CONFIG}.",
     ),
