@@ -92,7 +92,7 @@ class Decider:
         self._tick += 1
         owed, levels, starts = self._look_up(rates, held)
         needs = self._needs(levels, owed, starts, foresight)
-        steady = self.policy.needs_steadying and not foresight
+        steady = self.policy.follows_traffic and not foresight
         in_need = max(compress(self._priorities, needs.short), default=0)
         wishes = [
             self._wish(demand, past, rate, is_short, in_need, steady)
@@ -172,6 +172,8 @@ class Decider:
             if is_short or was_enough or rate > limits[-1]:
                 urgent = EVERYTHING
                 self._note_trouble(past, demand.losing)
+        # A forecast plans its own headroom, but only by a learner's hopeful profile.
+        steady &= self.policy.needs_steadying or bool(advice)
         if not (steady and (rules.release_after or rules.headroom)):
             return present, NO_LEVEL, NO_LEVEL, urgent, tick <= past.lent_until
         peaks = past.peaks

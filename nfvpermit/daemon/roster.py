@@ -5,13 +5,12 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from nfvpermit.allocation import Profile
+from nfvpermit.allocation.internal import DEFAULT_LOSS_BUDGET, DEFAULT_MAX_LOSS
 from nfvpermit.daemon.ingress import IngressSettings
 from nfvpermit.prediction import Traffic
 from nfvpermit_drivers.processes.threads import Selector
 
 CONFIG_ORIGIN = "config"
-DEFAULT_MAX_LOSS = 0.001
-DEFAULT_LOSS_BUDGET = 0.001
 
 
 @dataclass(frozen=True, kw_only=True)

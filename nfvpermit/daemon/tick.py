@@ -10,15 +10,15 @@ from nfvpermit.daemon.config.loading import Config
 from nfvpermit.daemon.counters.monitor import Monitor
 from nfvpermit.daemon.counters.predictor import Predictor
 from nfvpermit.daemon.ingress import IngressSampler
+from nfvpermit.daemon.learning.simulated import SimulatedVnfs, simulations_in
 from nfvpermit.daemon.learning.step import Learning
 from nfvpermit.daemon.planner import Planner, in_force
-from nfvpermit.daemon.rate_history import RateHistory
 from nfvpermit.daemon.report.announcer import Announcer
+from nfvpermit.daemon.report.rate_history import RateHistory
 from nfvpermit.daemon.report.reporter import NO_RATE, Reporter, Results
 from nfvpermit.daemon.report.steps import Steps
 from nfvpermit.daemon.roster import Provider, Roster, merge
 from nfvpermit.daemon.scheduler import ElementScheduler
-from nfvpermit.daemon.simulated import SimulatedVnfs, simulations_in
 from nfvpermit.daemon.status import Status
 from nfvpermit.host.cache.enforcer import CacheEnforcer
 from nfvpermit.host.capacity import Capacity

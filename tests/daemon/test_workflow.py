@@ -16,9 +16,9 @@ from nfvpermit.allocation import load_profiles, load_trace
 from nfvpermit.cli.record import trace_file
 from nfvpermit.cli.record.command import Recorder
 from nfvpermit.cli.record.trace_file import TraceFile, TraceFullError
-from nfvpermit.daemon import rate_history
 from nfvpermit.daemon.ingress import Rate
-from nfvpermit.daemon.rate_history import RateHistory, RatesRequest, TickRates
+from nfvpermit.daemon.report import rate_history
+from nfvpermit.daemon.report.rate_history import RateHistory, RatesRequest, TickRates
 from tests.support.commands import all_commands
 from tests.support.daemon import STEADY, running_daemon
 from tests.support.rig import Rig, vnf

@@ -24,7 +24,7 @@ from nfvpermit.cli._output import note, progress, show, show_json, warn
 from nfvpermit.cli._words import counted
 from nfvpermit.cli.record.trace_file import TraceFile, TraceFullError
 from nfvpermit.client import ApiError, Client
-from nfvpermit.daemon.rate_history import Rates, TickRates
+from nfvpermit.daemon.report.rate_history import Rates, TickRates
 
 _LONGEST_PAUSE_S = 0.25
 app = command_app()

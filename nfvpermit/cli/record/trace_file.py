@@ -13,7 +13,7 @@ from nfvpermit.allocation.internal import (
     MAX_TRACE_ROWS,
     heading_for,
 )
-from nfvpermit.daemon.rate_history import TickRates
+from nfvpermit.daemon.report.rate_history import TickRates
 
 MAX_COLUMNS = 4096
 

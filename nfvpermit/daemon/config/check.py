@@ -11,7 +11,7 @@ from nfvpermit._common.errors import HostError, InputError
 from nfvpermit.daemon import ingress, scheduler
 from nfvpermit.daemon.config.host_fit import require_fit, too_few_groups
 from nfvpermit.daemon.config.loading import Config, load_config
-from nfvpermit.daemon.simulated import simulations_in
+from nfvpermit.daemon.learning.simulated import simulations_in
 from nfvpermit.host.cache import state as cache_state
 from nfvpermit.host.cache.membership import available_tasks
 from nfvpermit.host.cache.siblings import shared_cores

@@ -5,12 +5,12 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct, field
 
 from nfvpermit._common.schema import NonNegative, Positive, Text
+from nfvpermit.allocation.internal import DEFAULT_LOSS_BUDGET, DEFAULT_MAX_LOSS
 from nfvpermit.daemon.api.settings import ApiSettings
 from nfvpermit.daemon.config.discover import MAX_SECTIONS, DiscoverSettings
 from nfvpermit.daemon.counters.sampler import CounterSettings
 from nfvpermit.daemon.ingress import IngressSettings
 from nfvpermit.daemon.metrics import MetricsSettings
-from nfvpermit.daemon.roster import DEFAULT_LOSS_BUDGET, DEFAULT_MAX_LOSS
 from nfvpermit.daemon.scheduler import SchedulerSettings
 from nfvpermit.host.selection import Selection
 from nfvpermit.host.settings import HostSettings

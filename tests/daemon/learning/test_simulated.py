@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from nfvpermit.allocation import Grant
-from nfvpermit.daemon.simulated import SHAPES
+from nfvpermit.daemon.learning.simulated import SHAPES
 from nfvpermit.host.site import Site
 from tests.support import rig as rigs
 from tests.support.daemon import running_daemon
