@@ -102,6 +102,10 @@ class _Operations(ABC, Generic[_R]):
         """Make the daemon drop what it has learnt of a VNF, and start again."""
         return self.call("forget", vnf=vnf)
 
+    def rates(self, after: int | None = None) -> _R:
+        """Each VNF's rate in the ticks since tick `after`; `nfvpermit record` reads this."""
+        return self.call("rates", **({} if after is None else {"after": after}))
+
     def reload(self) -> _R:
         """Make the daemon read its config again, between two ticks."""
         return self.call("reload")
