@@ -30,7 +30,7 @@ profile = "firewall"
 cpus = "2"
 ingress = { push = true }
 """
-MANUAL = REPO / "docs/api.md"
+MANUAL = REPO / "docs/reference/api.md"
 
 
 @pytest.fixture(scope="module")

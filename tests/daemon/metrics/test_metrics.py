@@ -239,7 +239,7 @@ def test_every_metric_that_is_named_exists(path):
 
 
 def test_the_manual_lists_every_metric_and_alert():
-    manual = (REPO / "docs/monitoring.md").read_text()
+    manual = (REPO / "docs/reference/monitoring.md").read_text()
     listed = set(re.findall(r"`(\w+)`", manual))
     assert {name.removeprefix("nfvpermit_") for name in names()} <= listed
     assert set(re.findall(r"alert: (\w+)", RULES.read_text())) <= listed
