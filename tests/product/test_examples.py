@@ -17,7 +17,7 @@ from nfvpermit.daemon.config.loading import load_config
 from tests.support.commands import all_commands
 from tests.support.needs import REPO
 
-PAGES = [REPO / "README.md", *sorted(REPO.glob("docs/*.md"))]
+PAGES = [REPO / "README.md", *sorted(REPO.glob("docs/**/*.md"))]
 # These need a daemon or a mount, or never end; the daemon's and the mock's own tests run them.
 # `init` would ask this machine's own container runtimes.
 NEED_A_SERVER = ("admit", "events", "record", "init", "learnt", "mock", "reload", "reset", "status")

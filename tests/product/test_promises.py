@@ -134,5 +134,5 @@ def test_promises_are_kept_and_made_deliberately(tmp_path, surface):
 
 @pytest.mark.parametrize("module", PUBLIC_MODULES)
 def test_every_public_name_is_documented(module):
-    page = (REPO / "docs/python-api.md").read_text()
+    page = (REPO / "docs/reference/python-api.md").read_text()
     assert [name for name in import_module(module).__all__ if f"`{name}`" not in page] == []
