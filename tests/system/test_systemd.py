@@ -24,9 +24,17 @@ interval = 0.1
 name = "fw"
 profile = "firewall"
 cpus = "2"
+min_gbps = 2  # so that it has a group before its rate is known
 ingress = { interface = "lo" }
 """
-NAT = '[[vnf]]\nname = "nat"\nprofile = "firewall"\ncpus = "3"\ningress = { push = true }\n'
+NAT = """
+[[vnf]]
+name = "nat"
+profile = "firewall"
+cpus = "3"
+min_gbps = 2
+ingress = { push = true }
+"""
 
 
 @pytest.fixture
@@ -120,6 +128,7 @@ def test_the_sandbox_lets_the_daemon_do_its_job(manager):
         f"""
         interval = 0.1
         api.group = "{grp.getgrgid(NOBODY).gr_name}"
+        counters.working_set = true
         metrics.listen = "127.0.0.1:9999"
         [[vnf]]
         name = "router"
@@ -145,6 +154,7 @@ def test_the_sandbox_lets_the_daemon_do_its_job(manager):
 
     assert "'later' does not exist" in vnf("fw")["reason"]
     manager.run("ip", "netns", "add", "later")
+    manager.run("ip", "-netns", "later", "link", "set", "lo", "up")
     wait_for(lambda: vnf("fw")["rate_gbps"] == 0, "the namespace made after the start")
 
     api = manager.path("/run/nfvpermit/api.sock").stat()
