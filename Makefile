@@ -90,7 +90,9 @@ ifneq ($(STAGE),)
 endif
 	umask 022 && mkdir -p '$(STAGE)$(PREFIX)/bin'
 	ln -sf ../lib/nfvpermit/bin/nfvpermit '$(STAGE)$(PREFIX)/bin/nfvpermit'
-	install -D -m 644 -t '$(STAGE)$(DOC_DIR)' docs/*.md systemd/*.conf
+	rm -rf '$(STAGE)$(DOC_DIR)'
+	install -D -m 644 -t '$(STAGE)$(DOC_DIR)' systemd/*.conf
+	cd docs && find . -type f -exec install -D -m 644 {} '$(STAGE)$(DOC_DIR)/{}' ';'
 	install -D -m 644 -t '$(STAGE)$(UNITDIR)' $(addprefix systemd/,$(UNITS))
 	cd '$(STAGE)$(UNITDIR)' && sed -i 's|/usr/local/|$(PREFIX)/|g' $(UNITS)
 	@echo 'Installed. Next, as root:'

@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 
 from tests.support.needs import REPO, need, need_program
@@ -31,6 +32,8 @@ def test_a_staged_install_works_once_moved_and_uninstall_leaves_only_the_config(
     unit = (staged / "lib/systemd/system/nfvpermit.service").read_text()
     assert f"ExecStart={prefix}/bin/nfvpermit run" in unit
     assert "/usr/local" not in unit
+    manual = re.search("^Documentation=file:/(.*)", unit, re.M)[1]
+    assert (stage / manual).is_file()
 
     staged.rename(prefix)
     subprocess.run([prefix / "bin/nfvpermit", "examples", tmp_path / "copied"], check=True, cwd="/")

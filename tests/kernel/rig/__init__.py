@@ -1,1 +1,1 @@
-"""Boots a stock Debian kernel that believes it has RDT. docs/kernel-tests.md says how."""
+"""Boots a stock Debian kernel that believes it has RDT; see docs/background/kernel-tests.md."""
