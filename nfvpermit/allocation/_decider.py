@@ -23,7 +23,7 @@ from nfvpermit.allocation._surface import ALIKE
 
 DEFAULT_RELEASE_AFTER = 10
 DEFAULT_HEADROOM = 0.2
-_PLANS_REMEMBERED = 4096
+_GRANTS_REMEMBERED = 32_768  # plans x VNFs, for each half
 _TICKS_BEFORE_A_TRIAL = 3
 _LONGEST_HOLD = 64  # times `release_after`
 _UNKNOWN, _ABSENT = -1, -2  # in place of a level
@@ -107,15 +107,21 @@ class Decider:
             past.need, past.grant = need, grant
         return grants
 
-    def advised(self, demand: Demand, learner: Learner, share: Grant, pool: Pool) -> Demand:
-        """A demand with what its learner knows, given what the other VNFs last needed."""
+    def advised(
+        self, demand: Demand, learner: Learner, share: Grant, pool: Pool, rival_priority: int = 0
+    ) -> Demand:
+        """A demand with what its learner knows, given what the other VNFs last needed.
+
+        `rival_priority` is the highest among the VNFs that it meets in any domain. One learner
+        serves all its domains, so it must be open to trials in all of them or in none.
+        """
         others = (past.need for name, past in self._pasts.items() if name != demand.name)
         rivals = (other.priority for other in self._demands if other.name != demand.name)
-        outranks_all = demand.priority > max(rivals, default=0)
-        demand = learner.advise(demand, share, left_of(pool, others), outranks_all=outranks_all)
-        if self.policy.follows_traffic or not (demand.advice and demand.advice.safe):
-            return demand
-        return replace(demand, profile=demand.advice.safe)
+        outranks_all = demand.priority > (rival_priority or max(rivals, default=0))
+        learnt = learner.advise(demand, share, left_of(pool, others), outranks_all=outranks_all)
+        if self.policy.follows_traffic or not (learnt.advice and learnt.advice.safe):
+            return learnt
+        return replace(demand, profile=learnt.advice.safe, advice=learnt.advice)
 
     def _new_past(self, demand: Demand) -> _Past:
         past = _Past()
@@ -165,7 +171,8 @@ class Decider:
             past.waited = past.waited + 1 if in_need >= demand.priority and not is_short else 0
             if past.waited > _TICKS_BEFORE_A_TRIAL:  # another VNF may need several steps at once
                 return NO_LEVEL, NO_LEVEL, NO_LEVEL, urgent, False
-            present = bisect_left(limits, rate, 0, top) if advice.safe else NO_LEVEL
+            if advice.safe:
+                present = bisect_left(limits, max(rate, demand.min_gbps), 0, top)
         elif (demand.losing or rate > limits[-1]) and rules.live and self.policy.follows_traffic:
             # A rise that its grant had yet to follow is no reason to hand it every spare way.
             was_enough = ladder.level_of(demand.held) >= bisect_left(limits, rate, 0, top)
@@ -180,7 +187,7 @@ class Decider:
         while peaks and peaks[-1][0] <= rate:
             peaks.pop()
         peaks.append((rate, tick))
-        if peaks[0][1] < tick - rules.release_after:
+        while peaks[0][1] < tick - rules.release_after:
             peaks.popleft()
         peak = peaks[0][0]
         roomy = min(peak * (1 + rules.headroom), demand.sla_gbps or inf)
@@ -214,7 +221,7 @@ class Decider:
             ]
             self.policy.observe([demand for demand in demands if demand], foresight=foresight)
             needs = meet_needs(self.policy, demands, self._pool, live=self.rules.live)
-            if len(self._known_needs) >= _PLANS_REMEMBERED or learns:
+            if len(self._known_needs) * len(levels) >= _GRANTS_REMEMBERED or learns:
                 self._known_needs.clear()
             self._known_needs[levels, starts] = needs
         self._levels, self.needs = levels, needs
@@ -227,7 +234,7 @@ class Decider:
                 Wish(_safe_ladder(demand) or demand.profile.ladder, demand.priority, *wish)
                 for demand, wish in zip(self._demands, wishes, strict=True)
             ]
-            if len(self._known_grants) >= _PLANS_REMEMBERED:
+            if len(self._known_grants) * len(needs) >= _GRANTS_REMEMBERED:
                 self._known_grants.clear()
             grants = self._known_grants[key] = lend_spare(whole, needs, held, self._pool)
         return grants

@@ -10,6 +10,7 @@ the other way round.
 """
 
 from collections.abc import Iterable
+from copy import copy
 from math import inf, log2
 from typing import Annotated
 
@@ -22,6 +23,8 @@ SMALLEST_FRAME = 84.0  # bytes on the wire; assumed where a source counts no pac
 _SIZE_CLASSES_AN_OCTAVE = 2
 _USUAL_NOISE, _MOST_NOISE, _NOISE_MEMORY = 0.02, 0.1, 10
 MOST_AVERAGED = 4  # so that a capacity follows a slow change
+_LEAST_GBPS = 1e-12
+_MOST_TICKS = 2**48  # leaves a count room to grow within what a file may hold
 
 _Gbps = Annotated[float, Meta(ge=0, le=1e9)]
 _Count = Annotated[int, Meta(ge=0, le=2**62)]
@@ -62,7 +65,7 @@ class Evidence:
     """
 
     def __init__(self, findings: Iterable[Finding] = ()) -> None:
-        self._findings = {_key(f.grant, f.frame_bytes): f for f in findings}
+        self._findings = {_key(f.grant, f.frame_bytes): f for f in map(_usable, findings)}
         self.noise = _USUAL_NOISE
         self.tick = max((finding.tick for finding in self._findings.values()), default=0)
 
@@ -133,6 +136,18 @@ class Evidence:
             self._findings[key] = Finding(ways=ways, percent=percent, frame_bytes=frame_bytes)
         self._findings[key].tick = self.tick
         return self._findings[key]
+
+
+def _usable(stored: Finding) -> Finding:
+    """A copy of a stored finding, without the extremes that only an edited file has."""
+    finding = copy(stored)
+    finding.tick = min(stored.tick, _MOST_TICKS)
+    finding.lossy_ticks = min(stored.lossy_ticks, _MOST_TICKS)
+    if stored.capacity_gbps is not None:
+        finding.lossy_ticks = max(finding.lossy_ticks, 1)
+        if stored.capacity_gbps < _LEAST_GBPS:
+            finding.capacity_gbps = 0.0
+    return finding
 
 
 def _key(grant: Grant, frame_bytes: float) -> tuple[Grant, int]:

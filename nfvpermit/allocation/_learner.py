@@ -17,6 +17,7 @@ learning starts again. A limit that nothing has confirmed for a while is doubted
 
 from collections import deque
 from dataclasses import replace
+from functools import lru_cache
 from math import inf
 from typing import NamedTuple
 
@@ -41,13 +42,18 @@ _TICKS_BETWEEN_UPDATES = 10  # of the profiles, while they are not plainly wrong
 _ANY_RATE = 1e9
 _SAME_SIZE = 1.05
 _BACKGROUND_TICKS = 8
+_OUTAGE_PART = 0.01  # a VNF is down below this part of its traffic, and of what it has served
+_OUTAGE = "it delivers nothing, so check that it is running"
 
 
 class Observation(NamedTuple):
-    """One interval. `frame_bytes` is the mean on the wire, where the source counts packets."""
+    """One interval. `frame_bytes` is the mean on the wire, where the source counts packets.
+
+    `loss_ratio` is None if it is not known, or cannot be put down to one grant.
+    """
 
     gbps: float
-    loss_ratio: float
+    loss_ratio: float | None
     frame_bytes: float | None = None
 
 
@@ -74,8 +80,9 @@ class Learner:
         self._built = (-1, 0, False, False)  # changes, tick, may try, in doubt
         self._is_wrong = True
         self._is_exempt = False  # from trials
+        self._is_down = False
         self._grants: deque[Grant | None] = deque(maxlen=_COLD_TICKS + 1)
-        self._lossy: deque[Observation] = deque(maxlen=_BACKGROUND_TICKS)
+        self._lossy: deque[tuple[float, float]] = deque(maxlen=_BACKGROUND_TICKS)  # Gbps, loss
         self._background_loss = 0.0
         self._surprise = 0.0
         self._ticks_over_limit = 0
@@ -90,18 +97,28 @@ class Learner:
             self._setting, self._is_wrong = setting, True
 
     def observe(self, grant: Grant | None, seen: Observation | None) -> None:
-        """Take in the interval that just ended. `seen` is None if it says nothing of `grant`."""
+        """Take in the interval that just ended. `seen` is None if its traffic is not known."""
         self._grants.append(grant)
-        if seen is None or grant is None or seen.gbps <= 0:
+        if seen is None or seen.gbps <= 0:
+            self._is_down = False
             return
-        self.evidence.tick += 1
         size = seen.frame_bytes or self._frame_bytes
         if not 1 / _SAME_SIZE < size / self._frame_bytes < _SAME_SIZE:
             self._frame_bytes, self._is_wrong = size, True
             self._planned_gbps = 0.0
             self._served.clear()
             self._update()
-        loss = self._curable_loss(seen)
+        if grant is None or seen.loss_ratio is None:
+            self._is_down &= grant is not None
+            return
+        self._is_down = seen.loss_ratio >= 1 - _OUTAGE_PART and (
+            seen.gbps * (1 - seen.loss_ratio) < _OUTAGE_PART * self.evidence.served(grant, size)
+        )
+        if self._is_down:
+            self._surprise = 0.0  # the tick in which it went down showed no capacity either
+            return
+        self.evidence.tick += 1
+        loss = self._curable_loss(seen.gbps, seen.loss_ratio)
         self._charge(grant, seen.gbps, loss)
         ways = [each.ways if each else 0 for each in self._grants]
         if loss and min(ways) >= grant.ways:
@@ -125,14 +142,14 @@ class Learner:
         self._update()
         surface, grid = self._surface, self._setting.grid
         if surface is None:
-            start, least = grid.within(share, share), grid.above(0, 0)
-            profile = Profile(self._name, ((_ANY_RATE, start), (1 / _ANY_RATE, least)))
+            start = grid.within(share, share)
+            profile = _starting_profile(self._name, start, grid.above(0, 0))
             return replace(demand, profile=profile, advice=Advice(None, start, "no evidence yet"))
         ladder = surface.safe.ladder
         level = ladder.level_for(rate)
         wanted = self._larger_grant(surface, rate, reach) if level > ladder.top else None
         is_capped = level > ladder.top and wanted is None and surface.plateau is not None
-        self.has_other_cause = is_capped or self._background_loss > 0
+        self.has_other_cause = is_capped or self._background_loss > 0 or self._is_down
         if (words := self._words.get(key := (level, is_capped))) is None:
             plateau = surface.plateau if is_capped else None
             words = self._words[key] = evidence_in_words(
@@ -140,18 +157,21 @@ class Learner:
             )
         # Where more does not help, best effort too is better off with what is freed.
         safe = surface.hopeful if is_capped else surface.safe
-        return replace(demand, profile=surface.hopeful, advice=Advice(safe, wanted, words))
+        advice = Advice(safe, wanted, _OUTAGE if self._is_down else words)
+        # For a rate that nothing has served yet, hope would reserve the whole pool.
+        reserve = demand.min_gbps and min(demand.min_gbps, ladder.rates[-1])
+        return replace(demand, profile=surface.hopeful, min_gbps=reserve, advice=advice)
 
-    def _curable_loss(self, seen: Observation) -> float:
+    def _curable_loss(self, gbps: float, loss: float) -> float:
         """The loss beyond what is allowed, and beyond a part that does not follow the rate."""
-        if seen.loss_ratio <= max(self._setting.max_loss, self._background_loss / 2):
+        if loss <= max(self._setting.max_loss, self._background_loss / 2):
             self._lossy.clear()
             if self._background_loss:
                 self._background_loss, self._is_wrong = 0.0, True
             return 0.0
-        self._lossy.append(seen)
+        self._lossy.append((gbps, loss))
         if not self._background_loss and len(self._lossy) == _BACKGROUND_TICKS:
-            rates, losses, _ = zip(*self._lossy, strict=True)
+            rates, losses = zip(*self._lossy, strict=True)
             # With a capacity, the loss would move as much as the rate.
             swing = (1 - min(rates) / max(rates)) * (1 - max(losses))
             if swing > 0.1 and max(losses) - min(losses) < min(swing / 4, min(losses)):
@@ -159,7 +179,7 @@ class Learner:
                 self.evidence.forget_limits()
                 self._changed(is_wrong=True)
         background = self._background_loss
-        return 0.0 if seen.loss_ratio <= 1.25 * background else seen.loss_ratio - background
+        return 0.0 if loss <= 1.25 * background else loss - background
 
     def _charge(self, grant: Grant, gbps: float, loss: float) -> None:
         """Count against the budget what a grant lost that was only assumed to serve."""
@@ -284,6 +304,11 @@ def starting_share(pool: Pool, vnfs: int) -> Grant:
     if vnfs == 1:
         return Grant(-(-pool.ways // 2), -(-min(pool.percent, 100) // 20) * 10)
     return Grant(pool.ways // vnfs, pool.percent // vnfs)
+
+
+@lru_cache(maxsize=1024)  # a new object would void the decider's remembered plans at every tick
+def _starting_profile(name: str, start: Grant, least: Grant) -> Profile:
+    return Profile(name, ((_ANY_RATE, start), (1 / _ANY_RATE, least)))
 
 
 def _rate_of(profile: Profile, grant: Grant) -> float:

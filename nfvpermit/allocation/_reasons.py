@@ -54,7 +54,8 @@ def evidence_in_words(
 
     if plateau:
         both = f"lost {lost(plateau.small)}, {lost(plateau.large)}"
-        return f"more cache did not help: look at its CPU ({both})"
+        resource = "cache" if plateau.large.ways else "bandwidth"
+        return f"more {resource} did not help: look at its CPU ({both})"
     if background:
         return (
             f"more cache did not help: it loses {_percent(background)} at any rate, so look at "
@@ -78,7 +79,7 @@ def evidence_in_words(
 
 
 def _percent(ratio: float) -> str:
-    return f"{ratio:.0%}" if ratio >= 0.01 else f"{ratio:.1%}"
+    return f"{ratio:.0%}" if ratio >= 0.01 else f"{ratio * 100:.1g}%"
 
 
 def _short(grant: Grant) -> str:
@@ -98,7 +99,8 @@ def _without_rate(demand: Demand, grant: Grant | None) -> str:
 def _missing_reserve(demand: Demand, grant: Grant | None) -> str:
     """The end of a reason."""
     if demand.min_gbps and demand.profile.ladder.level_of(grant) < floor_of(demand):
-        return f"; its reserve of {_rate(demand, demand.min_gbps)} does not fit the pool."
+        size_of = "" if demand.advice else f" of {_rate(demand, demand.min_gbps)}"
+        return f"; its reserve{size_of} does not fit the pool."
     return "."
 
 

@@ -31,6 +31,7 @@ from nfvpermit.allocation._learner import (
 from nfvpermit.allocation._moves import moves
 from nfvpermit.allocation._plan import guaranteed_gbps, owed_loss
 from nfvpermit.allocation._profiles import GBPS_PER_MPPS, MAX_TABLE_RATE, save_profiles
+from nfvpermit.allocation._reasons import amount
 from nfvpermit.allocation._replay_plot import plot_replay
 from nfvpermit.allocation._surface import Grid, surface_of
 from nfvpermit.allocation._traces.layout import heading_for
@@ -71,6 +72,7 @@ __all__ = [
     "TooManyRowsError",
     "Trace",
     "TraceOptions",
+    "amount",
     "arrange",
     "assign_groups",
     "capacity_in",

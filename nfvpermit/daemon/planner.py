@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from math import inf
 from operator import is_not
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from nfvpermit.allocation.internal import (
     GBPS_PER_MPPS,
     Decisions,
     Learner,
+    amount,
+    guaranteed_gbps,
     keep_to_group_limit,
     owed_loss,
     starting_share,
@@ -79,9 +82,16 @@ class Planner:
         self._seen: tuple[object, ...] | None = None
         self._domains: dict[int, tuple[Pool, list[Vnf]]] = {}
         self._stopped_at: dict[str, float] = {}
+        self._short_at: dict[str, float] = {}  # when each last lost packets on too small a grant
+        self._rival_priority: dict[str, int] = {}  # for each learner that spans domains
         self._allocators: dict[int, Allocator] = {}
         self._held: dict[int, dict[str, Grant | None]] = {}
         self._demands: dict[int, list[Demand]] = {}
+
+    @property
+    def stopped(self) -> Collection[str]:
+        """The VNFs that were not running at the last plan."""
+        return self._stopped_at
 
     def configure(self, new: Settings) -> None:
         """Go on with a new config. VNFs keep what they hold, and a policy what it has learnt."""
@@ -112,7 +122,8 @@ class Planner:
                 demand = self._demand(now, vnf, rates[vnf.name], held.get(vnf.name))
                 if learner := learners.get(vnf.name):
                     share = starting_share(pool, len(residents))
-                    demand = allocator.decider.advised(demand, learner, share, pool)
+                    rival = self._rival_priority.get(vnf.name, 0)
+                    demand = allocator.decider.advised(demand, learner, share, pool, rival)
                 demands.append(demand)
             decisions[domain] = {d.name: d for d in allocator.allocate(demands, pool).decisions}
         decisions = keep_to_group_limit(self._demands, decisions, snapshot.group_limit)
@@ -136,7 +147,7 @@ class Planner:
             full_domains += len(holders & held.keys()) >= limit
             pool = replace(self._snapshot.pool(domain), groups=groups)
             if grant := admit(demands, pool, profile, rate_gbps):
-                reason = f"{grant.ways} ways and {grant.percent}% fit in L3 domain {domain}"
+                reason = f"L3 domain {domain} has room for {amount(grant)}"
                 return Admission(True, domain, grant.ways, grant.percent, reason)
         if full_domains == len(capacity.host.domains):
             return _refusal(f"all {limit} of the host's groups are in use")
@@ -157,6 +168,14 @@ class Planner:
             for domain in members[vnf.name].domains:
                 residents.setdefault(domain, []).append(vnf)
         self._domains = {d: (snapshot.pool(d), residents[d]) for d in sorted(residents)}
+        self._short_at = {name: at for name, at in self._short_at.items() if name in members}
+        self._rival_priority = {
+            vnf.name: max(
+                (o.terms.priority for d in domains for o in residents[d] if o is not vnf), default=0
+            )
+            for vnf in vnfs
+            if vnf.terms.learn and len(domains := members[vnf.name].domains) > 1
+        }
         for domain in residents:
             if domain not in self._allocators:
                 self._allocators[domain] = new_allocator(self._settings)
@@ -173,8 +192,15 @@ class Planner:
         demand = demand_of(vnf, profile, _table_rate(rate, profile), held)
         loss = owed_loss(rate.gbps or 0.0, rate.loss_ratio or 0.0, vnf.terms.sla_gbps)
         if rate.latency_missed or loss > vnf.terms.max_loss:
-            return replace(demand, losing=True)
+            return replace(demand, losing=self._is_still_losing(now, demand, rate))
         return demand
+
+    def _is_still_losing(self, now: float, demand: Demand, rate: Rate) -> bool:
+        """False if a slow source still shows the loss of a grant that has since grown enough."""
+        if (demand.rate_gbps or 0.0) > guaranteed_gbps(demand, demand.held):
+            self._short_at[demand.name] = now
+            return True
+        return rate.began_s is None or rate.began_s >= self._short_at.get(demand.name, -inf)
 
     def _fit(self, vnf: Vnf) -> tuple[Profile | None, Profile]:
         known = self._fitted.get(vnf.name)
@@ -191,16 +217,22 @@ def grants_of(decisions: Decisions) -> dict[int, dict[str, Grant | None]]:
     }
 
 
-def in_force(
-    grants: Mapping[int, Mapping[str, Grant | None]], unmet: Collection[str]
-) -> dict[str, Grant | None]:
-    """What each VNF has where it has least; nothing, if the host lags the plan."""
+def in_force(allocation: Allocation, unmet: Collection[str]) -> dict[str, Grant | None]:
+    """Each VNF's grant in the domain where it serves least; none, if the host lags the plan."""
     least: dict[str, Grant | None] = {}
-    for here in grants.values():
-        for name, grant in here.items():
-            other = least.get(name, grant)
-            least[name] = min(grant, other) if grant and other and name not in unmet else None
+    for domain, demands in allocation.demands.items():
+        grants = allocation.grants[domain]
+        for demand in demands:
+            name = demand.name
+            grant = None if name in unmet else grants[name]
+            if (other := least.get(name, grant)) != grant:
+                grant = grant and other and _weaker(demand, grant, other)
+            least[name] = grant
     return least
+
+
+def _weaker(demand: Demand, *grants: Grant) -> Grant:
+    return min(grants, key=lambda grant: (guaranteed_gbps(demand, grant), grant))
 
 
 def _table_rate(rate: Rate, profile: Profile) -> float | None:

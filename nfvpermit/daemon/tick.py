@@ -106,19 +106,21 @@ class Controller:
 
     def _learn(self, done: Results) -> None:
         done.learners = self.learning.learners
-        if self._enforcer:
-            capacity = self._enforcer.snapshot.capacity
-            self.learning.learn(done.started, done.roster.vnfs, done.rates, done.in_force, capacity)
+        if self._enforcer and self.planner:
+            vnfs, capacity = done.roster.vnfs, self._enforcer.snapshot.capacity
+            stopped = self.planner.stopped
+            self.learning.learn(done.started, vnfs, done.rates, done.in_force, stopped, capacity)
             done.learners, done.warnings = self.learning.learners, self.learning.warnings
 
     def _survey(self, done: Results) -> None:
         """Read the groups and find the threads, unless the next tick is soon enough for that."""
         if done.started + self.config.settings.interval > self._survey_by:
+            self._in_force = {}  # if the host cannot be read, no grant is known to hold
             domains = self._enforcer.survey().capacity.host.domains if self._enforcer else {}
             self._found = self._members.find(domains)
             if self._enforcer:
                 self._enforcer.adopt(self._found)
-            self._survey_by = done.started + SURVEY_INTERVAL_S
+            self._survey_by, self._in_force = done.started + SURVEY_INTERVAL_S, done.in_force
         done.members = self._found
         done.snapshot = self._enforcer.snapshot if self._enforcer else None
 
@@ -128,12 +130,11 @@ class Controller:
         done.allocation = self.planner.plan(
             done.started, done.roster.vnfs, done.rates, done.members, done.learners, done.snapshot
         )
-        grants = done.allocation.grants
-        done.outcome = self._enforcer.apply(grants, done.members)
+        done.outcome = self._enforcer.apply(done.allocation.grants, done.members)
         done.snapshot = self._enforcer.snapshot
         if done.outcome.errors:
             self._survey_by = 0.0
-        self._in_force = in_force(grants, done.outcome.unmet)
+        self._in_force = in_force(done.allocation, done.outcome.unmet)
         self.learning.note_grants(done.started, self._in_force)
 
     def configure(self, config: Config) -> None:

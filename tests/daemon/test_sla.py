@@ -6,9 +6,10 @@ import time
 import pytest
 
 from nfvpermit._common.csv_file import write_csv
+from nfvpermit.allocation import Demand, Grant, Profile
 from nfvpermit.daemon import tick
 from nfvpermit.daemon.config import loading
-from nfvpermit.daemon.planner import Planner
+from nfvpermit.daemon.planner import Allocation, Planner, in_force
 from nfvpermit.host.cache.enforcer import CacheEnforcer
 from tests.support.allocation import SHAPES, synthetic_series
 from tests.support.daemon import STEADY
@@ -112,7 +113,7 @@ def test_at_a_short_interval_the_host_is_read_on_a_slower_clock(tmp_path, monkey
 def test_a_config_reads_its_trace_once(tmp_path, monkeypatch):
     (tmp_path / "t.csv").write_text("fw\n8\n")
     config = vnf("fw", cpus="2").replace("push = true", 'trace = "t.csv", column = "fw"')
-    load_columns = loading.load_traces
+    load_columns = loading.load_columns
 
     def load_and_delete(*arguments):
         traces = load_columns(*arguments)
@@ -122,3 +123,22 @@ def test_a_config_reads_its_trace_once(tmp_path, monkeypatch):
     monkeypatch.setattr(loading, "load_columns", load_and_delete)
     with Rig(tmp_path, config) as rig:
         assert rig.tick()["fw"].rate_gbps == 8
+
+
+def test_loss_from_before_a_grant_grew_does_not_earn_the_spare_ways(tmp_path):
+    with Rig(tmp_path, STEADY + vnf("fw", cpus="2")) as rig:
+        rig.tick(fw=(0.5, 0))
+        rig.tick(fw=(4, 0.4))
+        grown = rig.held("fw")
+        rig.tick()  # reports come less often than ticks, so this one is repeated
+        rig.tick(fw=(4, 0.1))  # and this one began under the old grant
+        assert rig.held("fw") == grown
+        rig.tick(fw=(4, 0.1))
+        assert rig.held("fw") == (9, 90) != grown
+
+
+def test_a_vnf_in_two_domains_is_judged_by_the_grant_that_serves_least():
+    profile = Profile.from_rows("p", [(1, (4, 20)), (5, (3, 50))])
+    demand = Demand(name="v", profile=profile, rate_gbps=5)
+    grants = {0: {"v": Grant(3, 50)}, 1: {"v": Grant(4, 20)}}
+    assert in_force(Allocation({}, grants, {0: [demand], 1: [demand]}), ()) == {"v": Grant(4, 20)}

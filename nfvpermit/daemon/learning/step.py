@@ -1,7 +1,7 @@
 """Keeps a learner for each VNF that learns, feeds it, and saves its evidence off the tick."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from copy import copy
 from dataclasses import dataclass
@@ -91,13 +91,14 @@ class Learning:
         vnfs: Sequence[Vnf],
         rates: Mapping[str, Rate],
         in_force: Mapping[str, Grant | None],
+        stopped: Container[str],
         capacity: Capacity,
     ) -> None:
         """Take in the interval that just ended, during which these grants were in force."""
         if self._known is None or self._known[0] is not vnfs or self._known[1] is not capacity:
             self._follow(vnfs, capacity)
         for name, followed in self._followed.items():
-            grant = in_force.get(name)
+            grant = None if name in stopped else in_force.get(name)
             followed.learner.observe(grant, _observation(followed, rates[name], now))
         if now >= self._save_at and self._save_soon():
             self._save_at = now + SAVE_INTERVAL_S
@@ -176,7 +177,7 @@ class Learning:
             own = max(
                 replicas, key=lambda stored: (len(stored.findings), stored.seen), default=None
             )
-        return Evidence(map(copy, own.findings) if own else ())
+        return Evidence(own.findings if own else ())
 
     def _take_stock(self) -> None:
         """Copy the learners' evidence, where it has changed, to what is stored."""
@@ -232,18 +233,18 @@ class Learning:
 
 
 def _observation(followed: _Followed, rate: Rate, now: float) -> Observation | None:
-    """A measurement that is new, that knows the loss, and that lay under one grant."""
+    """The traffic; with its loss only if the measurement is new, and lay under one grant."""
+    if rate.gbps is None:
+        return None
     loss = (
         max(rate.loss_ratio or 0.0, LOSS_OF_A_LATE_TICK) if rate.latency_missed else rate.loss_ratio
     )
     if loss is None and rate.latency_missed is False:
         loss = 0.0
-    if rate.gbps is None or loss is None:
-        return None
-    if (began_s := rate.began_s) is not None:
+    if loss is not None and (began_s := rate.began_s) is not None:
         is_new, followed.last_began_s = began_s != followed.last_began_s, began_s
         if not is_new or followed.granted_at - began_s > _MOST_OVERLAP * (now - began_s):
-            return None
+            loss = None
     size = rate.gbps / rate.mpps * _BYTES_A_FRAME if rate.mpps else None
     return Observation(rate.gbps, loss, size and min(max(size, 1.0), 1e6))
 
