@@ -1,4 +1,4 @@
-"""The paper's approximation scheme, Algorithm 1: guess a few choices, and round an LP's rest."""
+"""The NFVPermit paper's Algorithm 1: guess a few VNFs' choices, and round an LP for the rest."""
 
 import math
 from collections.abc import Sequence
@@ -53,7 +53,7 @@ class Approx(Policy):
         return share_leftovers(draft)
 
     def _depth(self, vnfs: int) -> int:
-        """The paper's q: how many VNFs' choices are guessed."""
+        """Algorithm 1's q: how many VNFs' choices are guessed."""
         return math.ceil(min(vnfs, _RESOURCES / self._epsilon))
 
 

@@ -1,4 +1,4 @@
-"""The schemes that the paper compares itself with. Each plans every tick from an empty pool."""
+"""The NFVPermit paper's baselines. Each plans every tick from an empty pool."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -11,37 +11,37 @@ from nfvpermit.allocation._policy import Policy
 
 
 class _Greedy(Policy):
-    """Each VNF in turn takes the one choice that it likes, if that fits."""
+    """Each VNF in turn takes the one choice that it prefers, if that fits."""
 
     @abstractmethod
-    def _liked(self, draft: Draft, choices: tuple[Grant, ...]) -> Sequence[Grant]: ...
+    def _preferred(self, draft: Draft, choices: tuple[Grant, ...]) -> Sequence[Grant]: ...
 
     def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
         draft = Draft(claims, pool)
         for index in draft.by_rank():
             if not draft.is_met(index):
-                draft.give_smallest(index, self._liked(draft, claims[index].choices))
-        return share_leftovers(draft, partial(self._liked, draft))
+                draft.give_smallest(index, self._preferred(draft, claims[index].choices))
+        return share_leftovers(draft, partial(self._preferred, draft))
 
 
 class LlcGreedy(_Greedy):
     """The choice with the fewest ways."""
 
-    def _liked(self, draft: Draft, choices: tuple[Grant, ...]) -> Sequence[Grant]:
+    def _preferred(self, draft: Draft, choices: tuple[Grant, ...]) -> Sequence[Grant]:
         return choices[:1]
 
 
 class MbGreedy(_Greedy):
     """The choice with the least bandwidth."""
 
-    def _liked(self, draft: Draft, choices: tuple[Grant, ...]) -> Sequence[Grant]:
+    def _preferred(self, draft: Draft, choices: tuple[Grant, ...]) -> Sequence[Grant]:
         return choices[-1:]
 
 
 class Restrain(_Greedy):
     """The choice with the least of whichever resource is scarcer at that moment."""
 
-    def _liked(self, draft: Draft, choices: tuple[Grant, ...]) -> Sequence[Grant]:
+    def _preferred(self, draft: Draft, choices: tuple[Grant, ...]) -> Sequence[Grant]:
         return choices[:1] if draft.ways_are_scarcer else choices[-1:]
 
 
@@ -50,7 +50,7 @@ class Static(_Greedy):
 
     needs_steadying = follows_traffic = False
 
-    def _liked(self, draft: Draft, choices: tuple[Grant, ...]) -> Sequence[Grant]:
+    def _preferred(self, draft: Draft, choices: tuple[Grant, ...]) -> Sequence[Grant]:
         return choices
 
     def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
@@ -61,8 +61,8 @@ class Static(_Greedy):
 class ResQ(Policy):
     """The fewest ways, handed out with no thought for bandwidth.
 
-    The paper then counts as violated the fewest VNFs whose bandwidth does not fit. Those keep
-    their ways here, with the bandwidth of a lower row, so that a plan stays within the pool.
+    The NFVPermit paper then counts as violated the fewest VNFs whose bandwidth does not fit. Here
+    they keep their ways, with the bandwidth of a lower row, so that a plan stays within the pool.
     """
 
     def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:

@@ -1,4 +1,8 @@
-"""Demands as every policy sees them: looked up, classified, and with their floors secured."""
+"""Demands as every policy sees them: each rate as a level of its profile, with its reserve.
+
+A VNF's floor is the level of its `min_gbps`, and its reserve is a grant that serves that level.
+A grant is frozen while its VNF's rate cannot be read. Both are set aside before a policy runs.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -38,7 +42,7 @@ class Claim(NamedTuple):
 
 
 def classify(held: Grant | None, choices: Sequence[Grant]) -> Category:
-    """Algorithm 2's category, for the VNF as a whole where the paper takes each resource."""
+    """The category of the NFVPermit paper's Algorithm 2, for the whole VNF, not each resource."""
     if held is None:
         return Category.ACQUIRE
     if held in choices:

@@ -44,15 +44,15 @@ class Rules:
         return TOP_RATE_TOLERANCE if self.live else 0.0
 
 
-class _Past:
+class _VnfState:
     """What is remembered of one VNF from tick to tick."""
 
     def __init__(self) -> None:
         self.need: Grant | None = None
         self.grant: Grant | None = None
         self.peaks: deque[tuple[float, int]] = deque()  # (rate, tick); the rates fall
-        self.lent_until = 0  # the tick up to which it keeps what it got while in trouble
-        self.patience = 1
+        self.lent_until = 0  # the tick up to which it keeps the spare ways that it was lent
+        self.hold_factor = 1
         self.waited = 0  # ticks for which another VNF has been short
 
 
@@ -67,7 +67,7 @@ class Decider:
         self._pool = Pool(0, 0)
         self._demands: Sequence[Demand] = ()
         self._terms: list[tuple[object, ...]] = []
-        self._pasts: dict[str, _Past] = {}
+        self._states: dict[str, _VnfState] = {}
         self._priorities: list[int] = []
         self._levels: tuple[int, ...] | None = None
         self._known_needs: dict[object, Needs] = {}
@@ -80,7 +80,7 @@ class Decider:
             for d in demands
         ]
         if terms != self._terms or pool != self._pool:
-            self._pasts = {d.name: self._pasts.get(d.name) or self._new_past(d) for d in demands}
+            self._states = {d.name: self._states.get(d.name) or self._new_state(d) for d in demands}
             self._known_needs.clear()
             self._known_grants.clear()
             self._levels = None
@@ -95,16 +95,16 @@ class Decider:
         steady = self.policy.follows_traffic and not foresight
         in_need = max(compress(self._priorities, needs.short), default=0)
         wishes = [
-            self._wish(demand, past, rate, is_short, in_need, steady)
+            self._wish(demand, state, rate, is_short, in_need, steady)
             if rate is not None
             else (NO_LEVEL, NO_LEVEL, NO_LEVEL, None, not demand.running)
-            for demand, past, rate, is_short in zip(
-                self._demands, self._pasts.values(), owed, needs.short, strict=True
+            for demand, state, rate, is_short in zip(
+                self._demands, self._states.values(), owed, needs.short, strict=True
             )
         ]
         grants = self._lend(tuple(wishes), needs.grants, held)
-        for past, need, grant in zip(self._pasts.values(), needs.grants, grants, strict=True):
-            past.need, past.grant = need, grant
+        for state, need, grant in zip(self._states.values(), needs.grants, grants, strict=True):
+            state.need, state.grant = need, grant
         return grants
 
     def advised(
@@ -115,7 +115,7 @@ class Decider:
         `rival_priority` is the highest among the VNFs that it meets in any domain. One learner
         serves all its domains, so it must be open to trials in all of them or in none.
         """
-        others = (past.need for name, past in self._pasts.items() if name != demand.name)
+        others = (state.need for name, state in self._states.items() if name != demand.name)
         rivals = (other.priority for other in self._demands if other.name != demand.name)
         outranks_all = demand.priority > (rival_priority or max(rivals, default=0))
         learnt = learner.advise(demand, share, left_of(pool, others), outranks_all=outranks_all)
@@ -123,19 +123,19 @@ class Decider:
             return learnt
         return replace(demand, profile=learnt.advice.safe, advice=learnt.advice)
 
-    def _new_past(self, demand: Demand) -> _Past:
-        past = _Past()
+    def _new_state(self, demand: Demand) -> _VnfState:
+        state = _VnfState()
         if demand.held and self.policy.needs_steadying:  # a restart is no reason to let go at once
-            past.lent_until = self._tick + self.rules.release_after * self.rules.live
-        return past
+            state.lent_until = self._tick + self.rules.release_after * self.rules.live
+        return state
 
     def _look_up(
         self, rates: Sequence[float | None], held: Grants
     ) -> tuple[list[float | None], tuple[int, ...], Grants]:
         """The rate that each VNF is owed, its level, and the grant that the policy starts from."""
         owed, levels, starts = [], [], []
-        for demand, past, rate, has in zip(
-            self._demands, self._pasts.values(), rates, held, strict=True
+        for demand, state, rate, has in zip(
+            self._demands, self._states.values(), rates, held, strict=True
         ):
             if rate is None or not demand.running:
                 rate = None
@@ -148,8 +148,8 @@ class Decider:
                 if rate > limits[-1] and not demand.advice:
                     rate = tolerated(demand.profile, rate, self.rules.tolerance)
                 levels.append(bisect_left(limits, rate))
-                # The policy sees its own last choice, so that what is lent never sways it.
-                starts.append(past.need if has == past.grant else has)
+                # The policy sees its own last choice, so that spare ways never affect it.
+                starts.append(state.need if has == state.grant else has)
             owed.append(rate)
         return owed, tuple(levels), tuple(starts)
 
@@ -159,7 +159,13 @@ class Decider:
         return not demand.running or (waits and held is None and not demand.min_gbps)
 
     def _wish(
-        self, demand: Demand, past: _Past, rate: float, is_short: bool, in_need: int, steady: bool
+        self,
+        demand: Demand,
+        state: _VnfState,
+        rate: float,
+        is_short: bool,
+        in_need: int,
+        steady: bool,
     ) -> _WishFields:
         """The changing fields of a `Wish`. `in_need` is the highest priority that is short."""
         rules, tick, advice = self.rules, self._tick, demand.advice
@@ -168,8 +174,8 @@ class Decider:
         top = len(limits) - 1
         if advice:
             urgent = advice.wanted if self.policy.follows_traffic else None
-            past.waited = past.waited + 1 if in_need >= demand.priority and not is_short else 0
-            if past.waited > _TICKS_BEFORE_A_TRIAL:  # another VNF may need several steps at once
+            state.waited = state.waited + 1 if in_need >= demand.priority and not is_short else 0
+            if state.waited > _TICKS_BEFORE_A_TRIAL:  # another VNF may need several steps at once
                 return NO_LEVEL, NO_LEVEL, NO_LEVEL, urgent, False
             if advice.safe:
                 present = bisect_left(limits, max(rate, demand.min_gbps), 0, top)
@@ -178,32 +184,38 @@ class Decider:
             was_enough = ladder.level_of(demand.held) >= bisect_left(limits, rate, 0, top)
             if is_short or was_enough or rate > limits[-1]:
                 urgent = EVERYTHING
-                self._note_trouble(past, demand.losing)
+                self._extend_hold(state, demand.losing)
         # A forecast plans its own headroom, but only by a learner's hopeful profile.
         steady &= self.policy.needs_steadying or bool(advice)
         if not (steady and (rules.release_after or rules.headroom)):
-            return present, NO_LEVEL, NO_LEVEL, urgent, tick <= past.lent_until
-        peaks = past.peaks
+            return present, NO_LEVEL, NO_LEVEL, urgent, tick <= state.lent_until
+        peaks = state.peaks
         while peaks and peaks[-1][0] <= rate:
             peaks.pop()
         peaks.append((rate, tick))
         while peaks[0][1] < tick - rules.release_after:
             peaks.popleft()
         peak = peaks[0][0]
-        roomy = min(peak * (1 + rules.headroom), demand.sla_gbps or inf)
+        with_headroom = min(peak * (1 + rules.headroom), demand.sla_gbps or inf)
         if advice:  # its top rows may differ only by noise
-            roomy = max(peak, min(roomy, limits[-1] * ALIKE))
-        headroom = bisect_left(limits, roomy, 0, top)
-        return present, bisect_left(limits, peak, 0, top), headroom, urgent, tick <= past.lent_until
+            with_headroom = max(peak, min(with_headroom, limits[-1] * ALIKE))
+        headroom = bisect_left(limits, with_headroom, 0, top)
+        return (
+            present,
+            bisect_left(limits, peak, 0, top),
+            headroom,
+            urgent,
+            tick <= state.lent_until,
+        )
 
-    def _note_trouble(self, past: _Past, losing: bool) -> None:
-        """Each time that loss returns as soon as the spare ways go, they are kept twice as long."""
+    def _extend_hold(self, state: _VnfState, losing: bool) -> None:
+        """Keep the spare ways a while; twice as long if loss returned as soon as they went."""
         hold = self.rules.release_after
-        if self._tick > past.lent_until + hold:
-            past.patience = 1
-        elif losing and self._tick > past.lent_until > 0:
-            past.patience = min(2 * past.patience, _LONGEST_HOLD)
-        past.lent_until = self._tick + hold * past.patience
+        if self._tick > state.lent_until + hold:
+            state.hold_factor = 1
+        elif losing and self._tick > state.lent_until > 0:
+            state.hold_factor = min(2 * state.hold_factor, _LONGEST_HOLD)
+        state.lent_until = self._tick + hold * state.hold_factor
 
     def _needs(
         self, levels: tuple[int, ...], rates: list[float | None], starts: Grants, foresight: bool

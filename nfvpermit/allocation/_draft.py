@@ -1,4 +1,4 @@
-"""A plan in the making, and the rule for leftovers that ends every policy."""
+"""A plan that a policy is building, and how every policy shares out what is left."""
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import groupby

@@ -1,4 +1,4 @@
-"""The optimum of the paper's ILP, and whether one more VNF would fit."""
+"""The optimum of the NFVPermit paper's ILP, and whether one more VNF would fit."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from nfvpermit.allocation._profiles import Profile
 
 
 class Exact(Policy):
-    """The most VNFs guaranteed, by priority; then today's kept; then the fewest ways changed."""
+    """Guarantees the most VNFs, by priority. Ties keep present guarantees, then present ways."""
 
     def choose(self, claims: Sequence[Claim], pool: Pool) -> list[Grant | None]:
         return share_leftovers(Draft(claims, pool, optimum(claims, pool)))

@@ -1,7 +1,17 @@
-"""What a VNF's past says about its next rate, as a few clues for each limit in its table.
+"""The forecast's features: what a VNF's past rates say about its next one.
 
-Rates and limits here are fractions of the table's top rate. Memory and time are bounded.
-The bundled weights were fitted to these clues: after a change, run `benchmarks.forecast_fit`.
+The forecast needs one number for each limit in a profile: the chance that the next rate stays
+within that limit. No one predictor suits all traffic, so several simple ones each give a feature:
+
+- how far the limit is from the last three rates, two moving means, the median and the peak;
+- for periodic traffic, how far it is from the rate of one period ago;
+- for on/off traffic, the chance that this busy or quiet spell ends, and the rate that would follow;
+- how often the next rate was within the limit in similar situations (`Tally`);
+- whether the other VNFs' rates have just moved too.
+
+A small neural network (`_forecaster.py`) weighs them into the chance. Rates and limits are
+fractions of the profile's maximum, so one set of weights serves every profile. Memory and time are
+bounded. After a change to the features, fit the weights again with `benchmarks.forecast_fit`.
 """
 
 from bisect import bisect_left, bisect_right, insort
@@ -16,7 +26,7 @@ _LONGEST_SPELL = 24
 _STEPS_KEPT = 128
 _MOST_SITUATIONS = 512
 
-Clues = tuple[float, ...]
+Features = tuple[float, ...]
 
 
 class Tally:
@@ -85,7 +95,7 @@ class _Spells:
 
 
 class History:
-    """One VNF's rates so far. Call `clues` and `add` in turn."""
+    """One VNF's rates so far. Call `features` and `add` in turn."""
 
     def __init__(self, limits: Sequence[float], first_rate: float) -> None:
         self._limits = limits
@@ -124,7 +134,7 @@ class History:
         self._median = sorted(islice(self._past, 7))[3]
         return outcomes
 
-    def clues(self, others: float) -> list[Clues]:
+    def features(self, others: float) -> list[Features]:
         """For each limit, numbers of about -1 to 1, ending in a constant 1.
 
         `others` is the neighbours' mean surprise: when all fall at once, the cause is upstream
@@ -132,11 +142,12 @@ class History:
         """
         now, before, earlier = islice(self._past, 3)
         least_misfit = min(self._misfits)
-        echo = self._past[self._misfits.index(least_misfit)]  # the next rate, if it is periodic
+        period_ago = self._past[self._misfits.index(least_misfit)]
         periodic = 1 - (least_misfit + 0.01) / (self._misfits[0] + 0.01)
         ending, next_spell = self._spells.outlook()
         jitter, novelty = self._jitter + 0.002, 1 / sqrt(1 + self._ticks)
-        mood = (now, sqrt(jitter), periodic, novelty, ending, self._spells.busy, self.surprise)
+        context = (now, sqrt(jitter), periodic, novelty, ending, self._spells.busy, self.surprise)
+        chances = self._counted_chances(period_ago)
         return [
             (
                 1.0 if now <= limit else -1.0,
@@ -149,22 +160,22 @@ class History:
                 tanh((limit - self._peak) * 5),
                 usually := tanh((limit - self._median) * 8),
                 usually * max(-others, 0),
-                tanh((limit - echo) * 10) * periodic,
+                tanh((limit - period_ago) * 10) * periodic,
                 tanh((limit - next_spell) * 8) * ending * 2,
                 *counted,
-                *mood,
+                *context,
                 others,
                 limit,
                 1.0,
             )
-            for limit, *counted in zip(self._limits, *self._counted_chances(echo), strict=True)
+            for limit, *counted in zip(self._limits, *chances, strict=True)
         ]
 
-    def _counted_chances(self, echo: float) -> list[list[float]]:
+    def _counted_chances(self, period_ago: float) -> list[list[float]]:
         """How often the next rate was within each limit, in situations like this one."""
         now = self._past[0]
         level, stay = self._level(now), self._ticks_at_level
-        recent, usual, by_band, by_move, by_stay, by_echo = self._tallies
+        recent, usual, by_band, by_move, by_stay, by_period = self._tallies
         after_step = [self._steps.chance_within(limit - now) for limit in self._limits]
         from_here = by_band.chances(int(now * _BANDS), after_step)
         return [
@@ -174,15 +185,16 @@ class History:
             usual.chances(None, after_step),
             by_move.chances((level, self._level(self._past[1])), from_here),
             by_stay.chances((level, min(stay, 4 + stay.bit_length(), 12)), from_here),
-            by_echo.chances((level, self._level(echo)), from_here),
+            by_period.chances((level, self._level(period_ago)), from_here),
         ]
 
     def _level(self, rate: float) -> int:
         return bisect_left(self._limits, rate)
 
 
-def clues_together(histories: Sequence[History]) -> list[list[Clues]]:
-    """The clues of VNFs that share a host, each in the light of the others."""
+def clues_together(histories: Sequence[History]) -> list[list[Features]]:
+    """The features of VNFs that share a host, each given how the others' rates moved."""
     surprises = [history.surprise for history in histories]
     total, others = sum(surprises), max(len(histories) - 1, 2)
-    return [h.clues((total - own) / others) for h, own in zip(histories, surprises, strict=True)]
+    pairs = zip(histories, surprises, strict=True)
+    return [history.features((total - own) / others) for history, own in pairs]

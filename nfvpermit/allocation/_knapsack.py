@@ -1,9 +1,18 @@
-"""The exact solver: at most one offer from each menu, worth the most that fits a pool.
+"""The exact solver: a multiple-choice knapsack with two resources.
 
-It is the textbook dynamic program, whose table holds the best value within each budget of
-(groups, ways, bandwidth steps). The whole table is one Python integer with a fixed-width field
-for each budget, so that trying an offer against every budget takes a dozen integer operations
-and no loop.
+Each VNF has a menu of offers, each a grant with a value. We take at most one offer from each menu,
+so that the grants fit the pool and their total value is greatest. That is NP-hard in general, but
+a pool has few ways and few bandwidth steps, so dynamic programming is exact and quick. A table
+holds the best value within each budget of (groups, ways, bandwidth steps). For each menu in turn:
+
+    new[budget] = max(old[budget], old[budget - grant] + value for each offer)
+
+Walking back through the tables then shows which offers were taken. Strict priorities become
+values through `strict_weights`.
+
+A loop over the budgets would be slow in Python, and the daemon imports no NumPy. So a table is one
+integer with a fixed-width field for each budget. `old[budget - grant]` is then one shift for all
+budgets, adding the value is one addition, and the maximum takes a subtraction and a mask.
 """
 
 from collections import Counter

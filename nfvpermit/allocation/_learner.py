@@ -1,18 +1,23 @@
 """Learns what one VNF needs from its own drops. It reads no clock and no file.
 
-Each tick it is told what was offered, what was lost and which grant was in force. That becomes
-evidence (`_evidence.py`), and the evidence becomes two profiles (`_surface.py`). The policy shares
-out needs by the hopeful profile, and whatever no other VNF needs then raises the grant to the safe
-one. So a smaller grant is tried only when another VNF needs the difference, and every policy works
-unchanged. While trials have lost more than the budget, the hopeful profile assumes nothing.
+A VNF's capacity is an unknown function of its grant, and more ways or bandwidth never lower it.
+Each tick gives one bound on that function: without loss, the capacity is at least the offered
+rate; with loss, it is what was delivered. `_evidence.py` keeps those bounds, and `_surface.py`
+turns them into two profiles. The safe profile has what the evidence supports. The hopeful one also
+assumes that a slightly smaller grant serves as much, and that a larger one serves more.
+
+The policy divides the pool by the hopeful profile. Whatever no other VNF needs then raises the
+grant to the safe one. So a smaller grant is tried only when another VNF needs the difference, and
+every policy works unchanged. Trials stop while they have lost more than the loss budget.
 
 Where nothing is known to serve the rate, the learner asks for a larger grant, in steps that
 double. If the largest that it can get serves no more than a small one, the loss has another cause,
 and the profiles end at the small one.
 
-Observations can mislead. New ways are cold for two ticks, so loss in those measures nothing. A
-tick far below what was served before is ignored unless it recurs; then the VNF has changed, and
-learning starts again. A limit that nothing has confirmed for a while is doubted, and tried again.
+Observations can mislead. New ways are cold for two ticks, so loss in those measures nothing. Nor
+does a tick in which the VNF is down. A tick far below what was served before is ignored unless it
+recurs; then the VNF has changed, and learning starts again. A limit that nothing has confirmed
+for a while is doubted, and tried again.
 """
 
 from collections import deque
@@ -21,6 +26,7 @@ from functools import lru_cache
 from math import inf
 from typing import NamedTuple
 
+from nfvpermit.allocation._background_loss import BackgroundLoss
 from nfvpermit.allocation._evidence import SMALLEST_FRAME, Evidence
 from nfvpermit.allocation._grant import Grant, Pool
 from nfvpermit.allocation._plan import Advice, Demand
@@ -41,7 +47,6 @@ _TICKS_TO_LIFT_A_LIMIT = 8
 _TICKS_BETWEEN_UPDATES = 10  # of the profiles, while they are not plainly wrong
 _ANY_RATE = 1e9
 _SAME_SIZE = 1.05
-_BACKGROUND_TICKS = 8
 _OUTAGE_PART = 0.01  # a VNF is down below this part of its traffic, and of what it has served
 _OUTAGE = "it delivers nothing, so check that it is running"
 
@@ -78,18 +83,17 @@ class Learner:
         self._surface: Surface | None = None
         self._frame_bytes = SMALLEST_FRAME
         self._built = (-1, 0, False, False)  # changes, tick, may try, in doubt
-        self._is_wrong = True
-        self._is_exempt = False  # from trials
+        self._is_wrong = True  # the profiles must be built again at once
+        self._is_spared_trials = False
         self._is_down = False
         self._grants: deque[Grant | None] = deque(maxlen=_COLD_TICKS + 1)
-        self._lossy: deque[tuple[float, float]] = deque(maxlen=_BACKGROUND_TICKS)  # Gbps, loss
-        self._background_loss = 0.0
-        self._surprise = 0.0
+        self._background = BackgroundLoss()
+        self._surprise = 0.0  # a fading count of ticks far below the known capacity
         self._ticks_over_limit = 0
         self._confirmed_at, self._patience = self.evidence.tick, _FIRST_PATIENCE
-        self._spent = self._usual_gbps = self._planned_gbps = 0.0
-        self._served: dict[Grant, float] = {}  # by the evidence alone, while that stands
-        self._words: dict[tuple[int, bool], str] = {}
+        self._trial_loss = self._usual_gbps = self._planned_gbps = 0.0
+        self._served: dict[Grant, float] = {}  # `evidence.served`, until the evidence changes
+        self._words: dict[tuple[int, bool], str] = {}  # by level, and whether on a plateau
 
     def configure(self, setting: Setting) -> None:
         """Go on with other terms, another table or another pool."""
@@ -118,8 +122,14 @@ class Learner:
             self._surprise = 0.0  # the tick in which it went down showed no capacity either
             return
         self.evidence.tick += 1
-        loss = self._curable_loss(seen.gbps, seen.loss_ratio)
-        self._charge(grant, seen.gbps, loss)
+        background = self._background.ratio
+        loss = self._background.curable_part(seen.gbps, seen.loss_ratio, self._setting.max_loss)
+        if self._background.ratio > background:  # so the loss so far measured no capacity
+            self.evidence.forget_limits()
+            self._changed(is_wrong=True)
+        elif self._background.ratio < background:
+            self._is_wrong = True
+        self._charge_budget(grant, seen.gbps, loss)
         ways = [each.ways if each else 0 for each in self._grants]
         if loss and min(ways) >= grant.ways:
             self._learn_capacity(grant, seen.gbps, loss)
@@ -138,7 +148,7 @@ class Learner:
         """
         rate = min(demand.rate_gbps or 0.0, demand.sla_gbps or inf)
         self._planned_gbps = rate
-        self._is_exempt = outranks_all and not self.has_other_cause
+        self._is_spared_trials = outranks_all and not self.has_other_cause
         self._update()
         surface, grid = self._surface, self._setting.grid
         if surface is None:
@@ -149,11 +159,11 @@ class Learner:
         level = ladder.level_for(rate)
         wanted = self._larger_grant(surface, rate, reach) if level > ladder.top else None
         is_capped = level > ladder.top and wanted is None and surface.plateau is not None
-        self.has_other_cause = is_capped or self._background_loss > 0 or self._is_down
+        self.has_other_cause = is_capped or self._background.ratio > 0 or self._is_down
         if (words := self._words.get(key := (level, is_capped))) is None:
             plateau = surface.plateau if is_capped else None
             words = self._words[key] = evidence_in_words(
-                self.evidence, rate, self._frame_bytes, plateau, self._background_loss
+                self.evidence, rate, self._frame_bytes, plateau, self._background.ratio
             )
         # Where more does not help, best effort too is better off with what is freed.
         safe = surface.hopeful if is_capped else surface.safe
@@ -162,39 +172,20 @@ class Learner:
         reserve = demand.min_gbps and min(demand.min_gbps, ladder.rates[-1])
         return replace(demand, profile=surface.hopeful, min_gbps=reserve, advice=advice)
 
-    def _curable_loss(self, gbps: float, loss: float) -> float:
-        """The loss beyond what is allowed, and beyond a part that does not follow the rate."""
-        if loss <= max(self._setting.max_loss, self._background_loss / 2):
-            self._lossy.clear()
-            if self._background_loss:
-                self._background_loss, self._is_wrong = 0.0, True
-            return 0.0
-        self._lossy.append((gbps, loss))
-        if not self._background_loss and len(self._lossy) == _BACKGROUND_TICKS:
-            rates, losses = zip(*self._lossy, strict=True)
-            # With a capacity, the loss would move as much as the rate.
-            swing = (1 - min(rates) / max(rates)) * (1 - max(losses))
-            if swing > 0.1 and max(losses) - min(losses) < min(swing / 4, min(losses)):
-                self._background_loss = max(losses)
-                self.evidence.forget_limits()
-                self._changed(is_wrong=True)
-        background = self._background_loss
-        return 0.0 if loss <= 1.25 * background else loss - background
-
-    def _charge(self, grant: Grant, gbps: float, loss: float) -> None:
+    def _charge_budget(self, grant: Grant, gbps: float, loss: float) -> None:
         """Count against the budget what a grant lost that was only assumed to serve."""
         self._usual_gbps += (
             (gbps - self._usual_gbps) / min(self.evidence.tick, BUDGET_TICKS)
             if self._usual_gbps
             else gbps
         )
-        self._spent = max(self._spent - self._setting.loss_budget * gbps, 0.0)
+        self._trial_loss = max(self._trial_loss - self._setting.loss_budget * gbps, 0.0)
         if loss and (surface := self._surface):
             promised = min(
                 self._planned_gbps, surface.proven.top_gbps, _rate_of(surface.hopeful, grant)
             )
             if promised > _rate_of(surface.proven, grant):
-                self._spent += max(min(promised, gbps) - gbps * (1 - loss), 0.0)
+                self._trial_loss += max(min(promised, gbps) - gbps * (1 - loss), 0.0)
 
     def _learn_capacity(self, grant: Grant, offered: float, loss: float) -> None:
         evidence, size, delivered = self.evidence, self._frame_bytes, offered * (1 - loss)
@@ -230,7 +221,10 @@ class Learner:
         self._changed(is_wrong=not surface or gbps > _rate_of(surface.safe, grant))
 
     def _note_over_limit(self, grant: Grant, gbps: float, limit: float) -> None:
-        """Far over it twice, and the VNF has become lighter. Just over it, the limit was low."""
+        """A rate above a measured limit was served. Far above, twice: the VNF has become lighter.
+
+        Just above, for several ticks: the limit was measured too low.
+        """
         self._ticks_over_limit += 1
         if gbps * self._within_noise() > limit and self._ticks_over_limit >= 2:
             self.evidence.forget_limits()
@@ -243,7 +237,7 @@ class Learner:
         self._changed(is_wrong=True)
 
     def _within_noise(self) -> float:
-        """A capacity below this part of another is no mere noise."""
+        """The ratio below which two capacities differ by more than noise."""
         return 1 - max(_LEAST_SURPRISE, 4 * self.evidence.noise)
 
     def _changed(self, *, is_wrong: bool) -> None:
@@ -258,8 +252,8 @@ class Learner:
     def _update(self) -> None:
         """Build the profiles again if they are plainly wrong, or out of date for some ticks."""
         tick, budget = self.evidence.tick, self._setting.loss_budget
-        may_try = budget > 0 and self._spent <= budget * BUDGET_TICKS * self._usual_gbps
-        may_try &= not self._is_exempt
+        may_try = budget > 0 and self._trial_loss <= budget * BUDGET_TICKS * self._usual_gbps
+        may_try &= not self._is_spared_trials
         in_doubt = self._is_in_doubt()
         changes, built_at, *flags = self._built
         is_old = changes != self.changes and tick - built_at >= _TICKS_BETWEEN_UPDATES

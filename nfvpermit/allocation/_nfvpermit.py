@@ -1,4 +1,4 @@
-"""The NFVPermit heuristic, the paper's Algorithms 2 to 5: adjust what each VNF already holds."""
+"""The NFVPermit paper's heuristic, Algorithms 2 to 5: adjust what each VNF already holds."""
 
 from collections.abc import Iterable, Sequence
 
@@ -42,7 +42,7 @@ def _in_category(draft: Draft, indexes: Sequence[int], category: Category) -> li
 
 
 def _extra(draft: Draft, old: Grant | None, new: Grant) -> tuple[float, float]:
-    """The paper's v: what a change asks for, in fractions of the pool."""
+    """The NFVPermit paper's v: what a change asks for, in fractions of the pool."""
     old = old or NOTHING
     return shares((new.ways - old.ways, new.percent - old.percent), draft.pool)
 
@@ -74,7 +74,7 @@ def _acquire(draft: Draft, indexes: list[int]) -> None:
 
     waiting = sorted(indexes, key=least_asked)
     picks: dict[int, Grant] = {}
-    tried: set[tuple[int, Grant]] = set()  # The paper's loop can swap back and forth for ever.
+    tried: set[tuple[int, Grant]] = set()  # or the loop could swap back and forth for ever
     while True:
         for index in waiting:
             fitting = (c for c in draft.claims[index].choices if draft.fits(index, c))

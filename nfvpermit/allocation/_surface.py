@@ -19,7 +19,7 @@ from nfvpermit.allocation._profiles import Profile
 SLACK = 1.02  # a rate this close above one that was served counts as served
 ALIKE = 0.97  # a capacity of at least this part of another is as good
 _DEVIATIONS = 2  # how many standard errors apart two capacities must be to differ
-_LONE_LIMIT_TICKS = 200  # hope ignores an older limit that was measured only once
+_LONE_LIMIT_TICKS = 200  # the hopeful profile ignores an older limit that was measured only once
 _TABLE_ERROR = 0.15  # a table this close to every measurement is right
 _MOST_WAYS = 64
 _FINEST_STEP = 10
@@ -92,7 +92,7 @@ def surface_of(
     """None while nothing is known.
 
     A smaller grant is assumed to serve only `in_proportion`, or if the learner `may_try` one.
-    With `in_doubt`, hope ignores the measured limits.
+    With `in_doubt`, the hopeful profile ignores the measured limits.
     """
     findings = list(evidence.findings)
     plateau = _plateau(findings, grid, frame_bytes, evidence.noise)
@@ -132,7 +132,7 @@ def surface_of(
 def _from_table(
     table: Profile, findings: Sequence[Finding], frame_bytes: float
 ) -> tuple[list[Point], bool]:
-    """Its rows, lowered by the most that a measurement fell short; and whether all bear it out."""
+    """The table's rows, lowered to fit the measurements; and whether they all agree with it."""
     ladder, to_gbps = table.ladder, frame_bytes / SMALLEST_FRAME if table.by_packets else 1.0
     ratios = [
         finding.limit_at(frame_bytes) / (ladder.rates[level] * to_gbps)
@@ -146,6 +146,8 @@ def _from_table(
 
 
 def _hopes(grid: Grid, points: list[Point], may_try: bool) -> Rates:
+    """The rate that each grant might serve: more if larger, and as much if a step smaller."""
+
     def hope(gain: float, step: int) -> Callable[[int, int], float]:
         def factor(amount: int, known: int) -> float:
             if amount >= known:
@@ -156,13 +158,14 @@ def _hopes(grid: Grid, points: list[Point], may_try: bool) -> Rates:
         return factor
 
     by_ways, by_percent = hope(_GAIN_FROM_WAYS, 1), hope(_GAIN_FROM_PERCENT, grid.step)
-    # With no leave to try, hope only for rates that nothing is known to serve.
+    # Without trials, hope only for rates that nothing is known to serve.
     return _highest(grid, points if may_try else [max(points)], by_ways, by_percent, _both)
 
 
 def _plateau(
     findings: list[Finding], grid: Grid, frame_bytes: float, noise: float
 ) -> Plateau | None:
+    """Whether a much smaller grant has, within noise, the capacity of the largest one tried."""
     measured = [f for f in findings if f.limit_at(frame_bytes) <= f.served_at(frame_bytes) * 1.1]
     if len(measured) < 2:
         return None
@@ -195,7 +198,7 @@ def _plateau(
 
 
 def _best_points(points: Iterable[Point]) -> list[Point]:
-    """Those that no other betters with as small a grant."""
+    """The points for which no grant as small serves as high a rate."""
     best: list[Point] = []
     for rate, grant in sorted(points, key=lambda point: (-point[0], point[1])):
         if rate > 0 and not any(grant.covers(other) for _, other in best):

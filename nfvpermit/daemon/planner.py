@@ -112,7 +112,7 @@ class Planner:
         """Allocate each domain that holds a VNF."""
         seen = vnfs, members, snapshot
         if self._seen is None or any(map(is_not, seen, self._seen)):
-            self._take_in(now, vnfs, members, snapshot)
+            self._resolve(now, vnfs, members, snapshot)
             self._seen = seen
         self._demands, decisions = {}, {}
         for domain, (pool, residents) in self._domains.items():
@@ -127,7 +127,7 @@ class Planner:
                 demands.append(demand)
             decisions[domain] = {d.name: d for d in allocator.allocate(demands, pool).decisions}
         decisions = keep_to_group_limit(self._demands, decisions, snapshot.group_limit)
-        if (grants := grants_of(decisions)) != self._held:
+        if (grants := _grants_of(decisions)) != self._held:
             self._held = grants
         return Allocation(decisions, self._held, self._demands)
 
@@ -153,10 +153,10 @@ class Planner:
             return _refusal(f"all {limit} of the host's groups are in use")
         return _refusal("no L3 domain has room for it beside the VNFs that are guaranteed there")
 
-    def _take_in(
+    def _resolve(
         self, now: float, vnfs: Sequence[Vnf], members: Mapping[str, Members], snapshot: Snapshot
     ) -> None:
-        """Work out all that stands until the VNFs, their members or the host change."""
+        """Work out what stays the same until the VNFs, their members or the host change."""
         if snapshot.capacity != self._snapshot.capacity:
             self._fitted, self._held = {}, {}
         self._snapshot = snapshot
@@ -209,7 +209,7 @@ class Planner:
         return vnf.profile, self._snapshot.capacity.fit(vnf.profile or _UNTIL_LEARNT)
 
 
-def grants_of(decisions: Decisions) -> dict[int, dict[str, Grant | None]]:
+def _grants_of(decisions: Decisions) -> dict[int, dict[str, Grant | None]]:
     """Decisions without their reasons."""
     return {
         domain: {name: decision.grant for name, decision in here.items()}

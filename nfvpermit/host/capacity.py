@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from nfvpermit.allocation import Pool, Profile
-from nfvpermit.allocation.internal import Geometry
+from nfvpermit.allocation import Grant, Pool, Profile
+from nfvpermit.allocation.internal import Geometry, Grid
 from nfvpermit.host.settings import PoolSettings
 from nfvpermit_drivers.rdt import BandwidthControl, BandwidthUnit, Capabilities
 
-# MBA percent is a throttle on each core, not a share; like the paper, we budget it as one.
+# MBA percent is a throttle on each core. Like the NFVPermit paper, we budget it as a share.
 WHOLE_PERCENT = 100
 _UNITS_PER_GBYTE_S = {BandwidthUnit.MIB_S: 1e9 / 2**20, BandwidthUnit.EIGHTH_GB_S: 8.0}
 
@@ -73,6 +73,12 @@ class Capacity:
         """What the VNFs of one domain share."""
         return Pool(ways=geometry.pool_ways, percent=self.pool_percent, groups=groups)
 
+    def grid(self) -> Grid:
+        """The grants that a VNF which learns can be given."""
+        least, step = self._percent_limits
+        smallest = Grant(self.host.cache.min_ways if self.host.cache else 0, least)
+        return Grid.of(self.pool(self.geometry()), smallest, step)
+
     def fit(self, profile: Profile) -> Profile:
         """A profile whose rows this host can program."""
         least, step = self._percent_limits
@@ -85,7 +91,7 @@ class Capacity:
         )
 
     def to_host(self, percent: int) -> int | None:
-        """The number to write on the MB line; None if bandwidth is not managed."""
+        """The number to write on resctrl's MB line; None if bandwidth is not managed."""
         if (control := self.bandwidth) is None:
             return None
         if percent >= WHOLE_PERCENT:

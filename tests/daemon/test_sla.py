@@ -142,3 +142,8 @@ def test_a_vnf_in_two_domains_is_judged_by_the_grant_that_serves_least():
     demand = Demand(name="v", profile=profile, rate_gbps=5)
     grants = {0: {"v": Grant(3, 50)}, 1: {"v": Grant(4, 20)}}
     assert in_force(Allocation({}, grants, {0: [demand], 1: [demand]}), ()) == {"v": Grant(4, 20)}
+
+
+def test_a_reason_that_ends_in_a_question_gets_no_full_stop(tmp_path):
+    with Rig(tmp_path, vnf("fw", cpus="2").replace("push = true", 'interface = "loo"')) as rig:
+        assert rig.tick()["fw"].reason.endswith("did you mean 'lo'?")

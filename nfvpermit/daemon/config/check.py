@@ -11,6 +11,7 @@ from nfvpermit._common.errors import HostError, InputError
 from nfvpermit.daemon import ingress, scheduler
 from nfvpermit.daemon.config.host_fit import require_fit, too_few_groups
 from nfvpermit.daemon.config.loading import Config, load_config
+from nfvpermit.daemon.learning import store
 from nfvpermit.daemon.learning.simulated import simulations_in
 from nfvpermit.host.cache import state as cache_state
 from nfvpermit.host.cache.membership import available_tasks
@@ -30,7 +31,7 @@ from nfvpermit_drivers.processes.identity import identify
 from nfvpermit_drivers.rdt import Backend
 
 _LOCK_PATIENCE_S = 0.5  # longer than a running daemon holds it
-_NEEDS_STATE = "so no L3 domain can be changed for the first time; mend that, or choose another"
+_NEEDS_STATE = "so no L3 domain can be changed for the first time; fix that, or choose another"
 
 
 @dataclass
@@ -62,7 +63,9 @@ def examine(path: Path, site: Site) -> Findings:
     host = None if settings.backend == "none" else _examine_host(settings, site, found)
     if config is None:
         return found
-    found.facts.append(f"{path}: {len(config.vnfs)} VNFs, policy {config.settings.policy}.")
+    found.facts.append(
+        f"{path}: {_counted(len(config.vnfs), 'VNF')}, policy {config.settings.policy}."
+    )
     # A host file says nothing of interfaces and processes.
     vnfs = [vnf for vnf in config.vnfs if vnf.selector.cpus or not site.dry_run]
     finder = MemberFinder(site.root, only_watches=settings.backend == "none")
@@ -168,8 +171,9 @@ def _examine_workloads(
             found.problems.append(f"{vnf.name}: {mine.problem}{remedy}")
         if first := identify(min(mine.processes, default=0)):
             found.facts.append(
-                f"{vnf.name} has {len(mine.threads)} threads. Its first process is {first.pid} "
-                f"({Path(first.command[0]).name}), on CPUs {format_cpu_list(first.cpus)}."
+                f"{vnf.name} has {_counted(len(mine.threads), 'thread')}. Its first process is "
+                f"{first.pid} ({Path(first.command[0]).name}), "
+                f"on CPUs {format_cpu_list(first.cpus)}."
             )
         if len(mine.domains) > 1:
             found.notes.append(
@@ -185,7 +189,7 @@ def _examine_workloads(
 
 
 def _examine_profiles(config: Config, found: Findings) -> None:
-    found.notes.extend(_slas_past_the_table(config))
+    found.notes.extend(_slas_above_profiles(config))
     if names := [vnf.name for vnf in config.vnfs if vnf.profile_is_bundled and not vnf.terms.learn]:
         found.notes.append(
             f"{', '.join(names)}: the bundled profiles are from another machine, so a guarantee "
@@ -205,7 +209,7 @@ def _examine_profiles(config: Config, found: Findings) -> None:
             )
 
 
-def _slas_past_the_table(config: Config) -> Iterator[str]:
+def _slas_above_profiles(config: Config) -> Iterator[str]:
     for vnf in config.settings.vnf:
         if vnf.profile and (vnf.sla_gbps or 0) > (top := config.profiles[vnf.profile].top_gbps):
             yield (
@@ -233,6 +237,14 @@ def _examine_state_dir(config: Config, site: Site, found: Findings) -> None:
         found.problems.append(f"state_dir {folder} is on a full disk, {_NEEDS_STATE}")
     _examine_record(folder / cache_state.FILE_NAME, cache_state.CacheRecord, found)
     _examine_record(folder / cpu_state.FILE_NAME, cpu_state.CpuRecord, found)
+    if settings.backend != "none" and os.access(folder / store.FILE_NAME, os.R_OK):
+        try:
+            store.read_learnt(folder / store.FILE_NAME)
+        except InputError as error:
+            found.notes.append(
+                f"run will set {store.FILE_NAME} aside and learn again, as it cannot be read: "
+                + error.problems[0]
+            )
 
 
 def _examine_record(path: Path, kind: type[Record], found: Findings) -> None:
@@ -254,6 +266,11 @@ def _summary(capacity: Capacity, groups: int) -> str:
     shares = [f"{pool.ways} of {host.cache.ways} cache ways"] if host.cache else []
     shares += [f"{pool.percent}% of memory bandwidth"] if capacity.bandwidth else []
     return (
-        f"Host: {len(host.domains)} L3 domains and groups for {groups} VNFs in each, "
+        f"Host: {_counted(len(host.domains), 'L3 domain')} and groups for "
+        f"{_counted(groups, 'VNF')}{' in each' * (len(host.domains) > 1)}, "
         f"which share {' and '.join(shares) or 'nothing'}."
     )
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"

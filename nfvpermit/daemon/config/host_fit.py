@@ -52,7 +52,7 @@ def too_few_groups(vnfs: Sequence[Collection[int]], limit: int, foreign: int) ->
 
 
 def _unknown_cpus(config: Config, capacity: Capacity) -> Iterator[Problem]:
-    online = frozenset().union(*capacity.host.domains.values())
+    online = capacity.online
     for index, vnf in enumerate(config.vnfs):
         if absent := (vnf.selector.cpus or online) - online:
             yield Problem(

@@ -5,7 +5,12 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct, field
 
 from nfvpermit._common.schema import NonNegative, Positive, Text
-from nfvpermit.allocation.internal import DEFAULT_LOSS_BUDGET, DEFAULT_MAX_LOSS
+from nfvpermit.allocation.internal import (
+    DEFAULT_LOSS_BUDGET,
+    DEFAULT_MAX_LOSS,
+    MAX_HEADROOM,
+    MAX_RELEASE_AFTER,
+)
 from nfvpermit.daemon.api.settings import ApiSettings
 from nfvpermit.daemon.config.discover import MAX_SECTIONS, DiscoverSettings
 from nfvpermit.daemon.counters.sampler import CounterSettings
@@ -30,8 +35,8 @@ class PolicyOptions(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
 
     epsilon: Annotated[float, Meta(gt=0, le=1)] | None = None
     way_price: Annotated[float, Meta(ge=0, le=1)] | None = None
-    release_after: Annotated[int, Meta(ge=0, le=1_000_000)] | None = None
-    headroom: Annotated[float, Meta(ge=0, le=10)] | None = None
+    release_after: Annotated[int, Meta(ge=0, le=MAX_RELEASE_AFTER)] | None = None
+    headroom: Annotated[float, Meta(ge=0, le=MAX_HEADROOM)] | None = None
 
 
 class VnfSettings(Selection, frozen=True, kw_only=True):

@@ -124,7 +124,8 @@ def _rate_problems(
     elif not learns and vnf.min_gbps > (top := profiles[vnf.profile].top_gbps):
         yield Problem(
             ("min_gbps",),
-            f"{vnf.min_gbps:g} is past the top rate of {quoted(vnf.profile)}; use {top:g} or less",
+            f"{vnf.min_gbps:g} is above the maximum rate of the profile {quoted(vnf.profile)}; "
+            f"use {top:g} or less",
         )
 
 

@@ -11,11 +11,10 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from nfvpermit._common.errors import InputError, quoted, suggestion
-from nfvpermit.allocation import Grant, Profile
+from nfvpermit.allocation import Grant
 from nfvpermit.allocation.internal import (
     LOSS_OF_A_LATE_TICK,
     Evidence,
-    Grid,
     Learner,
     Observation,
     Setting,
@@ -37,10 +36,9 @@ from nfvpermit.host.capacity import Capacity
 from nfvpermit_drivers.rdt import BandwidthUnit
 
 SAVE_INTERVAL_S = 10.0
-# A span that lay more than this much before the last change of grant says nothing of either.
+# A measurement is ignored if more than this part of it was taken before the grant last changed.
 _MOST_OVERLAP = 0.2
 _BYTES_A_FRAME = 125  # at one Gbps for each Mpps
-_ANY_ROW = Profile.from_rows("any", [(1, (1, 1))])
 
 
 class ForgetRequest(Struct, frozen=True, forbid_unknown_fields=True):
@@ -50,7 +48,7 @@ class ForgetRequest(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 @dataclass
-class _Followed:
+class _LearningVnf:
     """One VNF that learns."""
 
     vnf: Vnf
@@ -69,7 +67,7 @@ class Learning:
         self.learners: dict[str, Learner] = {}
         self._size_bytes = cache_bytes
         self._path = state_dir and state_dir / FILE_NAME
-        self._followed: dict[str, _Followed] = {}
+        self._followed: dict[str, _LearningVnf] = {}
         self._stored: dict[str, LearntVnf] = {}
         self._known: tuple[Sequence[Vnf], Capacity] | None = None
         self._cache: Cache | None = None
@@ -110,9 +108,9 @@ class Learning:
                 followed.grant, followed.granted_at = grant, now
 
     def operations(self) -> dict[str, Operation]:
-        """What the API serves for us."""
+        """The API's `learnt` and `forget`."""
         return {
-            "learnt": Operation(NoFields, lambda _: self._everything()),
+            "learnt": Operation(NoFields, lambda _: self._contents()),
             "forget": Operation(ForgetRequest, self._forget, changes=True),
         }
 
@@ -125,18 +123,15 @@ class Learning:
 
     def _follow(self, vnfs: Sequence[Vnf], capacity: Capacity) -> None:
         learning = [vnf for vnf in vnfs if vnf.terms.learn]
-        self._take_stock()
+        self._copy_evidence()
         if (cache := self._cache_of(capacity)) != self._cache:
-            self._reload(cache)
-        least = capacity.fit(_ANY_ROW).rows[0][1]
-        next_up = capacity.fit(Profile.from_rows("next", [(1, (1, least.percent + 1))])).rows[0][1]
-        step = max(next_up.percent - least.percent, 1)
-        grid = Grid.of(capacity.pool(capacity.geometry()), least, step)
+            self._load(cache)
+        grid = capacity.grid()
         followed = {}
         for vnf in learning:
             table = vnf.profile and capacity.fit(vnf.profile)
             setting = Setting(grid, table, vnf.terms.max_loss, vnf.terms.loss_budget)
-            mine = self._followed.get(vnf.name) or _Followed(
+            mine = self._followed.get(vnf.name) or _LearningVnf(
                 vnf, setting, Learner(vnf.name, setting, self._evidence_for(vnf))
             )
             mine.vnf, mine.setting = vnf, setting
@@ -159,8 +154,8 @@ class Learning:
             bandwidth=bandwidth,
         )
 
-    def _reload(self, cache: Cache) -> None:
-        """Start from the file: at first, or because the host has become another."""
+    def _load(self, cache: Cache) -> None:
+        """Start from the file: at first, or when the cache or the bandwidth's unit changes."""
         if self._writing:
             self._writing.result()
         self._cache, self._followed, self._stored = cache, {}, {}
@@ -168,7 +163,7 @@ class Learning:
             self._stored, self._set_aside = load_for(self._path, cache)
 
     def _evidence_for(self, vnf: Vnf) -> Evidence:
-        """Its own; or else that of the replica that knows most."""
+        """The VNF's stored evidence, or else that of its replica with the most findings."""
         own = self._stored.get(vnf.name)
         if own is None or own.workload != vnf.workload:
             replicas = [
@@ -179,7 +174,7 @@ class Learning:
             )
         return Evidence(own.findings if own else ())
 
-    def _take_stock(self) -> None:
+    def _copy_evidence(self) -> None:
         """Copy the learners' evidence, where it has changed, to what is stored."""
         for name, followed in self._followed.items():
             if followed.learner.changes != followed.changes_saved:
@@ -190,14 +185,14 @@ class Learning:
             for name in sorted(gone, key=lambda name: self._stored[name].seen)[:excess]:
                 del self._stored[name]
 
-    def _everything(self) -> Learnt:
+    def _contents(self) -> Learnt:
         if self._cache is None:
             raise Refusal("unsupported", "this daemon learns nothing: it manages no cache yet")
-        self._take_stock()
+        self._copy_evidence()
         return Learnt(version=1, cache=self._cache, vnfs=dict(self._stored))
 
     def _forget(self, request: ForgetRequest) -> ForgetRequest:
-        name, known = request.vnf, self._everything().vnfs.keys() | self._followed.keys()
+        name, known = request.vnf, self._contents().vnfs.keys() | self._followed.keys()
         if name not in known:
             raise InputError(
                 f"vnf: nothing was learnt of {quoted(name)}; {suggestion(name, known)}"
@@ -214,10 +209,10 @@ class Learning:
         """Start to write the file, if there is news and no write is under way; say if it did."""
         if self._path is None or (self._writing and not self._writing.done()):
             return False
-        self._take_stock()
+        self._copy_evidence()
         has_news, self._is_unsaved = self._is_unsaved, False
         if has_news:
-            self._writing = self._writer.submit(self._write, self._path, self._everything())
+            self._writing = self._writer.submit(self._write, self._path, self._contents())
         return has_news
 
     def _write(self, path: Path, learnt: Learnt) -> None:
@@ -232,7 +227,7 @@ class Learning:
             self._save_problem = None
 
 
-def _observation(followed: _Followed, rate: Rate, now: float) -> Observation | None:
+def _observation(followed: _LearningVnf, rate: Rate, now: float) -> Observation | None:
     """The traffic; with its loss only if the measurement is new, and lay under one grant."""
     if rate.gbps is None:
         return None
@@ -249,7 +244,7 @@ def _observation(followed: _Followed, rate: Rate, now: float) -> Observation | N
     return Observation(rate.gbps, loss, size and min(max(size, 1.0), 1e6))
 
 
-def _record(followed: _Followed) -> LearntVnf:
+def _record(followed: _LearningVnf) -> LearntVnf:
     grid, table, *_ = followed.setting
     rungs = table.ladder.rungs.items() if table else ()
     rows = [(table.ladder.rates[level], *grant) for grant, level in rungs if table]

@@ -96,4 +96,4 @@ def _set_aside(path: Path, suffix: str, cause: str) -> str:
         path.replace(aside)
     except OSError:
         return f"learning starts again: {cause}"
-    return f"learning starts again: {cause}; the file is now {aside.name}"
+    return f"learning starts again, and the old file is now {aside.name}: {cause}"

@@ -60,7 +60,7 @@ class RateHistory:
             self._ticks.popleft()
 
     def operations(self) -> dict[str, Operation]:
-        """What the API serves for us."""
+        """The API's `rates`."""
         return {"rates": Operation(RatesRequest, self._rates)}
 
     def _rates(self, request: RatesRequest) -> Rates:

@@ -140,7 +140,7 @@ class Reporter:
         )
 
     def _describe_host(self, results: Results) -> _Host:
-        """It stands for as long as the host, the VNFs' members and their grants do."""
+        """The host's part of the status, rebuilt only when the host, members or grants change."""
         snapshot, is_planned = results.snapshot, results.decisions is not None
         grants = results.allocation.grants if results.allocation and is_planned else None
         basis = snapshot, results.members, grants

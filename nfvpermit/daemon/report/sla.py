@@ -9,7 +9,7 @@ from nfvpermit.daemon.ingress import Rate
 from nfvpermit.daemon.roster import Vnf
 from nfvpermit.daemon.status import VnfStatus
 
-# Moving a VNF costs more than a few lean ticks do.
+# Moving a VNF costs more than a few ticks of shortage do.
 MIGRATE_AFTER_TICKS = 5
 _WARN_AFTER_TICKS = 2  # a new source needs one tick for its first reading
 

@@ -29,7 +29,7 @@ def planned_vnf(
     outcome: Outcome,
     holdings: Holdings,
 ) -> VnfStatus:
-    """A VNF as the domain where it fares worst has it."""
+    """A VNF's status, from the L3 domain in which it is served worst."""
     if not members.domains:
         return unplanned_vnf(vnf, rate, members.problem or "it runs in no L3 domain", {})
     domain, spans = members.domains[0], len(members.domains) > 1
@@ -72,8 +72,12 @@ def _status(vnf: Vnf, rate: Rate, grant: Grant, *reasons: str | None) -> VnfStat
         guaranteed=False,
         llc_ways=grant.ways,
         mba_percent=grant.percent,
-        reason=" ".join(f"{r[0].upper()}{r[1:].removesuffix('.')}." for r in reasons if r),
+        reason=" ".join(map(_sentence, filter(None, reasons))),
     )
+
+
+def _sentence(text: str) -> str:
+    return f"{text[0].upper()}{text[1:]}{'' if text[-1] in '.?' else '.'}"
 
 
 def _standing(decision: Decision) -> tuple[bool, Grant]:

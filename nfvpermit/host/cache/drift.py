@@ -29,7 +29,7 @@ def drift(
             if now is None or now == before.get(domain) or group not in target:
                 continue
             if overlaid(now, target[group]) != now:
-                yield group, f"L3 domain {domain} had become {describe(now)}"
+                yield group, f"another program had set {describe(now)} in L3 domain {domain}"
     theirs = frozenset[int]().union(*(group.cpus for group in found.foreign))
     for group, now_held in found.tasks.items():
         before_held = left.tasks.get(group, now_held)

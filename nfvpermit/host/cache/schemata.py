@@ -88,6 +88,6 @@ def overlaid(setting: Setting, change: Setting) -> Setting:
 
 def describe(setting: Setting) -> str:
     """A setting as a log or a message shows it."""
-    mask = [] if setting.mask is None else [f"L3 {setting.mask:x}"]
-    bandwidth = [] if setting.bandwidth is None else [f"MB {setting.bandwidth}"]
+    mask = [] if setting.mask is None else [f"mask {setting.mask:x}"]
+    bandwidth = [] if setting.bandwidth is None else [f"bandwidth {setting.bandwidth}"]
     return ", ".join(mask + ["not the same for code and data"] * setting.uneven + bandwidth)

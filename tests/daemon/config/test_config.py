@@ -75,7 +75,7 @@ def test_all_mistakes_of_config_and_table_come_at_once_with_status_2(tmp_path, c
         (vnf("a", "Firewall", cpus="1"), "No profile 'Firewall'. Did you mean 'firewall'?"),
         (vnf("a", "cgnat", cpus="1"), "No profile 'cgnat'. Leave `profile` out to learn it, or"),
         (UNPROFILED + "learn = false", "vnf[0].profile: missing; name one, or remove"),
-        (vnf("a", cpus="1", min_gbps=9), "vnf[0].min_gbps: 9 is past the top rate"),
+        (vnf("a", cpus="1", min_gbps=9), "vnf[0].min_gbps: 9 is above the maximum rate"),
         (vnf("a", cpus="1", min_gbps=3, sla_gbps=2), "3 is above sla_gbps"),
         (vnf("a", cpus="1", model="flowmon"), "did you mean 'flowmonitor'?"),
         ('models = ["gone.json"]\n' + GOOD, "gone.json: cannot be read"),

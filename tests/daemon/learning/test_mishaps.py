@@ -7,6 +7,8 @@ import subprocess
 import pytest
 
 from nfvpermit.allocation import _learner
+from nfvpermit.daemon.config.check import examine
+from nfvpermit.host.site import Site
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.mock import synthetic_host
 from tests.daemon.learning.test_learning import CONFIG, HEAVY, drive
@@ -146,3 +148,11 @@ def test_a_flood_is_no_outage(tmp_path):
     with Rig(tmp_path, CONFIG) as rig:
         drive(rig, 5, gbps=1)
         assert "delivers nothing" not in drive(rig, 5, gbps=1000).reason
+
+
+def test_check_names_a_file_that_would_be_set_aside(tmp_path):
+    (tmp_path / "learnt.json").write_text("{")
+    (tmp_path / "c.toml").write_text('state_dir = "."\n' + CONFIG)
+    assert "run will set learnt.json aside" in str(
+        examine(tmp_path / "c.toml", Site(tmp_path)).notes
+    )
