@@ -18,6 +18,8 @@ from tests.support.commands import all_commands
 from tests.support.needs import REPO
 
 PAGES = [REPO / "README.md", *sorted(REPO.glob("docs/**/*.md"))]
+GUIDES = sorted(REPO.glob("docs/guides/*.md"))
+OTHER_PAGES = sorted({*REPO.glob("*.md"), *REPO.glob("configs/**/*.md")} - set(PAGES))
 # These need a daemon or a mount, or never end; the daemon's and the mock's own tests run them.
 # `init` would ask this machine's own container runtimes.
 NEED_A_SERVER = ("admit", "events", "record", "init", "learnt", "mock", "reload", "reset", "status")
@@ -25,6 +27,26 @@ NEED_A_SERVER = ("admit", "events", "record", "init", "learnt", "mock", "reload"
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+def name_of(page):
+    return os.path.relpath(page, REPO)
+
+
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text(), flags=re.M | re.S)
+
+
+def links(page):
+    """The file and the anchor of each link that stays within the project."""
+    found = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page))
+    return [((page.parent / path).resolve() if path else page, anchor) for path, anchor in found]
+
+
+def anchors(page):
+    """The anchors that GitHub gives to the page's headings."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def command_lines(text):
@@ -37,7 +59,7 @@ def help_examples(command):
 
 
 def documented_lines():
-    lines = {page.name: command_lines("".join(blocks(page, "sh"))) for page in PAGES}
+    lines = {name_of(page): command_lines("".join(blocks(page, "sh"))) for page in PAGES}
     in_docs = [line for page in lines.values() for line in page]
     for name, command in all_commands().items():
         if name.split()[0] not in NEED_A_SERVER and not hasattr(command, "commands"):
@@ -65,7 +87,7 @@ def test_documented_commands_succeed(cli, source):
 
 
 @pytest.mark.usefixtures("scratch")
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=name_of)
 def test_documented_python_runs(page, capsys):
     exec("\n".join(blocks(page, "python")), {"__name__": "example"})
     assert capsys.readouterr().out
@@ -94,15 +116,28 @@ def test_example_configs_load(name):
     assert settings.vnf or settings.scheduler.enabled
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+@pytest.mark.parametrize("page", [p for p in GUIDES if blocks(p, "toml")], ids=name_of)
+def test_the_configs_in_the_guides_load(page, tmp_path):
+    for text in blocks(page, "toml"):
+        (tmp_path / "config.toml").write_text(text)
+        settings = load_config(tmp_path / "config.toml").settings
+        assert settings.vnf or settings.discover
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+@pytest.mark.parametrize("page", [*PAGES, *OTHER_PAGES], ids=name_of)
+def test_links_lead_to_a_file_and_its_heading(page):
+    broken = [
+        f"{name_of(target)}#{anchor}"
+        for target, anchor in links(page)
+        if not target.exists() or (anchor and anchor not in anchors(target))
+    ]
+    assert broken == []
+
+
+def test_the_index_lists_every_page():
+    index = REPO / "docs/README.md"
+    listed = {target for target, _ in links(index)} | {index, REPO / "README.md"}
+    assert [name_of(page) for page in PAGES if page not in listed] == []
 
 
 @pytest.mark.parametrize(
