@@ -56,6 +56,7 @@ class _LearningVnf:
     learner: Learner
     grant: Grant | None = None
     granted_at: float = 0.0
+    has_grown: bool = False  # at that time, in either resource
     last_began_s: float | None = None
     changes_saved: int = 0
 
@@ -105,6 +106,7 @@ class Learning:
         """Note when each grant came into force."""
         for name, followed in self._followed.items():
             if (grant := grants.get(name)) != followed.grant:
+                followed.has_grown = not (followed.grant and grant and followed.grant.covers(grant))
                 followed.grant, followed.granted_at = grant, now
 
     def operations(self) -> dict[str, Operation]:
@@ -134,6 +136,9 @@ class Learning:
             mine = self._followed.get(vnf.name) or _LearningVnf(
                 vnf, setting, Learner(vnf.name, setting, self._evidence_for(vnf))
             )
+            if mine.vnf.ingress != vnf.ingress:  # its packet size and its loss may not compare
+                mine.learner = Learner(vnf.name, setting, mine.learner.evidence)
+                mine.changes_saved = 0
             mine.vnf, mine.setting = vnf, setting
             mine.learner.configure(setting)
             followed[vnf.name] = mine
@@ -238,7 +243,9 @@ def _observation(followed: _LearningVnf, rate: Rate, now: float) -> Observation 
         loss = 0.0
     if loss is not None and (began_s := rate.began_s) is not None:
         is_new, followed.last_began_s = began_s != followed.last_began_s, began_s
-        if not is_new or followed.granted_at - began_s > _MOST_OVERLAP * (now - began_s):
+        # Even a moment under a smaller grant can explain some loss.
+        most_overlap = 0.0 if loss and followed.has_grown else _MOST_OVERLAP * (now - began_s)
+        if not is_new or followed.granted_at - began_s > most_overlap:
             loss = None
     size = rate.gbps / rate.mpps * _BYTES_A_FRAME if rate.mpps else None
     return Observation(rate.gbps, loss, size and min(max(size, 1.0), 1e6))

@@ -6,8 +6,10 @@ import subprocess
 
 import pytest
 
-from nfvpermit.allocation import _learner
+from nfvpermit.allocation import Grant, _learner
 from nfvpermit.daemon.config.check import examine
+from nfvpermit.daemon.ingress import Rate
+from nfvpermit.daemon.learning.step import Learning
 from nfvpermit.host.site import Site
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.mock import synthetic_host
@@ -156,3 +158,35 @@ def test_check_names_a_file_that_would_be_set_aside(tmp_path):
     assert "run will set learnt.json aside" in str(
         examine(tmp_path / "c.toml", Site(tmp_path)).notes
     )
+
+
+def test_a_new_ingress_does_not_inherit_the_packet_size(tmp_path):
+    with Rig(tmp_path, CONFIG) as rig:
+        for _ in range(5):
+            rig.call("report", vnf="v", rate_gbps=1, rate_mpps=0.1, loss_ratio=0)
+            rig.tick()
+        rig.reload(CONFIG.replace("push = true", "push = true, stale_after = 60"))
+        drive(rig, 10, gbps=3, capacity=lambda *_: 9)
+        assert {f.frame_bytes for f in findings(rig) if f.served_gbps > 2} == {84}
+
+
+def test_a_slow_report_does_not_blame_a_new_grant_for_the_old_ones_loss(tmp_path):
+    with Rig(tmp_path, CONFIG) as rig:
+        vnfs, capacity = rig.controller.roster.vnfs, rig.enforcer.snapshot.capacity
+    learning, small, large = Learning(None, None), {"v": Grant(3, 30)}, {"v": Grant(6, 60)}
+
+    def ten_ticks(start, grants, loss):
+        for now in range(start, start + 10):
+            rate = Rate(7, loss_ratio=loss, began_s=start - 10.5)
+            learning.learn(now, vnfs, {"v": rate}, grants if now > start else before, (), capacity)
+            learning.note_grants(now, grants)
+
+    before = small
+    ten_ticks(10, small, 0.4)
+    ten_ticks(20, small, 0.4)
+    ten_ticks(30, large, 0.4)
+    before = large
+    ten_ticks(40, large, 0.02)  # a twentieth of its span was under the small grant
+    limits = {f.grant: f.capacity_gbps for f in learning.learners["v"].evidence.findings}
+    assert limits[small["v"]] == pytest.approx(4.2)
+    assert limits.get(large["v"]) is None
