@@ -16,7 +16,7 @@ from sklearn.neural_network import MLPClassifier
 from benchmarks.report import figure, heading
 from nfvpermit._common.documents import read_json, write_json
 from nfvpermit.allocation._forecaster import WEIGHTS_FILE
-from nfvpermit.allocation._history import History, clues_together
+from nfvpermit.allocation._history import History, features_together
 from nfvpermit.allocation._traces import scaled
 from tests.support.allocation import SCORED_TRACES, SHAPES, synthetic_series, trace_columns
 
@@ -64,21 +64,23 @@ def synthetic_host(rng):
 
 
 def examples(rng, hosts):
-    """The clues at every tick for random limits, and whether the next rate was within each."""
-    clues, outcomes = [], []
+    """The features at every tick for random limits, and whether the next rate was within each."""
+    features, outcomes = [], []
     for host in hosts:
         limits = [sorted(rng.uniform(0.3, 0.95) for _ in range(rng.randint(2, 4))) for _ in host]
         histories = [History(own, series[0]) for own, series in zip(limits, host, strict=True)]
         seen = []
         for rates in list(zip(*host, strict=True))[1:]:
-            for history, own, rate in zip(histories, clues_together(histories), rates, strict=True):
+            for history, own, rate in zip(
+                histories, features_together(histories), rates, strict=True
+            ):
                 seen += own
                 outcomes += history.add(rate)
-        clues.append(np.array(seen, np.float32))
-    return np.vstack(clues), np.array(outcomes)
+        features.append(np.array(seen, np.float32))
+    return np.vstack(features), np.array(outcomes)
 
 
-def fit(clues, outcomes):
+def fit(features, outcomes):
     network = MLPClassifier(
         [HIDDEN_UNITS], alpha=0.01, batch_size=2048, random_state=0, warm_start=True
     )
@@ -86,7 +88,7 @@ def fit(clues, outcomes):
         warnings.simplefilter("ignore", ConvergenceWarning)
         for pace, epochs in ((0.005, 15), (0.0005, 5)):  # The slow end settles the weights.
             network.set_params(learning_rate_init=pace, max_iter=epochs)
-            network.fit(clues[:, :-1], outcomes)
+            network.fit(features[:, :-1], outcomes)
     hidden = np.vstack([network.coefs_[0], network.intercepts_[0]]).T
     return {
         "version": 1,
@@ -96,8 +98,8 @@ def fit(clues, outcomes):
     }
 
 
-def brier_score(weights, clues, outcomes):
-    activations = np.maximum(clues @ np.array(weights["hidden"]).T, 0)
+def brier_score(weights, features, outcomes):
+    activations = np.maximum(features @ np.array(weights["hidden"]).T, 0)
     chances = (1 + np.tanh((activations @ weights["output"] + weights["bias"]) / 2)) / 2
     return float(np.mean((chances - outcomes) ** 2))
 
@@ -116,11 +118,11 @@ def main():
         [scaled(column, percentile=95, top_gbps=1) for column in trace_columns(TRACES, name)[:5]]
         for name in SCORED_TRACES
     ]
-    clues, outcomes = examples(rng, unseen)
-    persists = clues[:, 0] > 0
+    features, outcomes = examples(rng, unseen)
+    persists = features[:, 0] > 0
     figure("unseen columns, if the rate is taken to stay", float(np.mean(persists != outcomes)))
-    figure("unseen columns, fitted now", brier_score(weights, clues, outcomes))
-    figure("unseen columns, bundled", brier_score(read_json(WEIGHTS_FILE), clues, outcomes))
+    figure("unseen columns, fitted now", brier_score(weights, features, outcomes))
+    figure("unseen columns, bundled", brier_score(read_json(WEIGHTS_FILE), features, outcomes))
 
 
 if __name__ == "__main__":

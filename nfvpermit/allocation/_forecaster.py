@@ -7,7 +7,7 @@ from operator import mul
 from pathlib import Path
 
 from nfvpermit._common.documents import read_json
-from nfvpermit.allocation._history import Features, History, Tally, clues_together
+from nfvpermit.allocation._history import Features, History, Tally, features_together
 
 WEIGHTS_FILE = Path(__file__).with_name("forecast_weights.json")
 
@@ -72,7 +72,7 @@ class Forecaster:
                     known[name].learn(rate_gbps)
                 live[name] = known.get(name) or _VnfForecast(limits, rate_gbps)
         self._forecasts = known | live
-        features = clues_together([forecast.history for forecast in live.values()])
+        features = features_together([forecast.history for forecast in live.values()])
         return {
             name: forecast.chances(own, self._network)
             for (name, forecast), own in zip(live.items(), features, strict=True)

@@ -192,7 +192,7 @@ class History:
         return bisect_left(self._limits, rate)
 
 
-def clues_together(histories: Sequence[History]) -> list[list[Features]]:
+def features_together(histories: Sequence[History]) -> list[list[Features]]:
     """The features of VNFs that share a host, each given how the others' rates moved."""
     surprises = [history.surprise for history in histories]
     total, others = sum(surprises), max(len(histories) - 1, 2)
