@@ -2,9 +2,11 @@
 
 import random
 import tempfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from nfvpermit.prediction._measurements import read_memory_runs
 from nfvpermit.prediction._selection import as_columns, fit, with_cache_accesses
@@ -48,11 +50,13 @@ def mape_percent(data, seed, method):
     with tempfile.TemporaryDirectory() as folder:
         runs = read_memory_runs(write_files(Path(folder), data, "simulated")[MEMORY])
     kpps = np.array([run.throughput_kpps for run in runs])
-    regressor = fit(method, _columns([run.values for run in runs]), kpps)
     questions = (_questions(seed, even_flows) for even_flows in (False, True))
-    return [100 * np.abs(regressor.predict(asked) / truth - 1).mean() for asked, truth in questions]
+    with threadpool_limits(1):  # as in training: on small matrices, threads wait on each other
+        model = fit(method, _columns([run.values for run in runs]), kpps)
+        return [100 * np.abs(model.predict(asked) / truth - 1).mean() for asked, truth in questions]
 
 
+@cache
 def _questions(seed, even_flows):
     space, draw = Space(EXPERIMENT, seed + 10**6), random.Random(f"flows {seed}")
     function = some_function(seed)
