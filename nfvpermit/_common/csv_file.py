@@ -12,7 +12,7 @@ from functools import cached_property, lru_cache
 from itertools import islice
 from typing import NamedTuple
 
-from nfvpermit._common.errors import InputError, quoted
+from nfvpermit._common.errors import InputError, limit_text, quoted
 from nfvpermit._common.numbers import NumberStyle, split_suffix
 from nfvpermit._common.text import (
     LEGACY_ERRORS,
@@ -31,6 +31,8 @@ SUMMARY_LABELS = frozenset({"total", "totals", "grand_total", "sum", "average", 
 EXTRA_CELLS_ADVICE = "quote a number with a decimal comma, or use decimal points"
 _DELIMITERS = ",;\t|"
 _NOT_WESTERN = re.compile("[^\x00-\x7f]{3}|\ufffd")  # how other code pages look in that one
+_MAX_HEADING_LENGTH = 1000
+_WORD = re.compile(r"[^\W\d]")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -61,6 +63,11 @@ class Sheet:
         """Whether the header has this column, in any letter case or spacing."""
         return self._index(column) is not None
 
+    def heading(self, column: str) -> str:
+        """The header's own spelling of a column."""
+        index = self._index(column)
+        return column if index is None else self.columns[index]
+
     def text(self, row: Row, column: str) -> str:
         """A cell without surrounding blanks; empty if the row or the header lacks it."""
         index = self._index(column)
@@ -71,17 +78,20 @@ class Sheet:
         return text
 
     def number(
-        self, row: Row, column: str, *, minimum: float = 0.0, maximum: float = 1e18
+        self, row: Row, column: str, *, minimum: float = 0.0, maximum: float = 1e18, unit: str = ""
     ) -> float:
-        """A cell as a finite number within the bounds; `minimum` stands in for a bad one."""
+        """A cell as a finite number within the bounds; `minimum` stands in for a bad one.
+
+        The cell may end in `unit`, which does not change its value.
+        """
         cell = self.text(row, column)
         try:
-            value = self._parse_number(cell, column)
+            value = self._parse_number(cell.removesuffix(unit).rstrip(), column)
         except ValueError as error:
             self.complain(row, column, str(error))
             return minimum
         if not minimum <= value <= maximum:
-            bound = f"{minimum:g} or more" if value < minimum else f"at most {maximum:g}"
+            bound = f"{minimum:g} or more" if value < minimum else f"at most {limit_text(maximum)}"
             self.complain(row, column, f"{quoted(cell)} is out of range; it must be {bound}")
             return minimum
         return value
@@ -95,9 +105,7 @@ class Sheet:
 
     def complain(self, row: Row, column: str | None, message: str) -> None:
         """Note a mistake with its place."""
-        if column and (index := self._index(column)) is not None:
-            column = self.columns[index]
-        place = f"line {row.line}" + (f", column {quoted(column)}" if column else "")
+        place = f"line {row.line}" + (f", column {quoted(self.heading(column))}" if column else "")
         self.problems.append(f"{self.source}: {place}: {message}")
         if len(self.problems) >= MAX_PROBLEMS:
             self.check()
@@ -126,8 +134,7 @@ class Sheet:
             if suffix and not (suffix == "%" and column.endswith("percent")):
                 raise ValueError(f"{quoted(cell)} is not a number; give digits without a unit")
             return self._style.parse(digits)
-        heading = self.columns[self._index(column) or 0]
-        unit = parse_unit(suffix) if suffix else _rate_unit(heading) or wanted
+        unit = parse_unit(suffix) if suffix else _rate_unit(self.heading(column)) or wanted
         if unit is None or not unit.same_kind(wanted):
             raise ValueError(f"{quoted(cell)} is not a number of {wanted.name}; convert it")
         if unit.same_as(wanted):
@@ -151,10 +158,7 @@ def read_csv(path: StrPath, required: Sequence[str], *, max_rows: int = MAX_ROWS
         file.seek(0)
         return file
 
-    def named(cells: Sequence[str]) -> int:
-        return sum(bool(matching_columns(cells, column)) for column in required)
-
-    delimiter, header = find_header(lines, named, source)
+    delimiter, header = find_header(lines, lambda cells: count_named(cells, required), source)
     sheet = Sheet(
         source,
         [cell.strip() for cell in header.cells],
@@ -212,6 +216,14 @@ def folded(name: str) -> str:
     """The same for `MBA (%)`, `MBA percent` and `mba_percent`."""
     text = unicodedata.normalize("NFKC", name).casefold().replace("%", " percent ")
     return re.sub(r"[\W_]+", "_", text).strip("_")
+
+
+def count_named(cells: Sequence[str], wanted: Sequence[str]) -> int:
+    """How many of the wanted columns a row would name, were it the header."""
+    exact = set(map(cell_text, cells))
+    # Matching other spellings is slow, and most of the rows that are tried hold only numbers.
+    words = [cell for cell in cells if len(cell) <= _MAX_HEADING_LENGTH and _WORD.search(cell)]
+    return sum(name in exact or bool(words and matching_columns(words, name)) for name in wanted)
 
 
 def matching_columns(columns: Sequence[str], wanted: str) -> list[int]:

@@ -1,6 +1,8 @@
 """Errors whose type says whose fault it is, and the wording they share."""
 
+import json
 from collections.abc import Iterable
+from datetime import date, time
 from difflib import get_close_matches
 from importlib.util import find_spec
 
@@ -36,9 +38,17 @@ class HostError(NfvpermitError):
 
 
 def quoted(value: object) -> str:
-    """A user's value as a message shows it: escaped, and cut short."""
-    text = repr(value)
+    """A user's value as a message shows it: spelt as in their file, escaped, and cut short."""
+    if value is None or isinstance(value, bool | list | dict):
+        text = json.dumps(value, default=str, skipkeys=True)
+    else:
+        text = str(value) if isinstance(value, date | time) else repr(value)
     return text if len(text) <= _MAX_QUOTED_LENGTH else text[: _MAX_QUOTED_LENGTH - 3] + "..."
+
+
+def limit_text(limit: float) -> str:
+    """A limit as a message shows it: 1,000,000 rather than 1e+06."""
+    return f"{limit:,.0f}" if 1e6 <= abs(limit) < 1e15 else f"{limit:g}"
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

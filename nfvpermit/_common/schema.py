@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple, TypeVar, cast
 import msgspec
 from msgspec import inspect
 
-from nfvpermit._common.errors import InputError, quoted, suggestion
+from nfvpermit._common.errors import InputError, limit_text, quoted, suggestion
 
 T = TypeVar("T")
 KeyPath = tuple[str | int, ...]
@@ -224,13 +224,13 @@ def _broken_rules(data: Any, kind: inspect.Type) -> Iterator[str]:
             if not abs(data) <= 1e308:
                 yield "must be a finite number"
             if kind.ge is not None and data < kind.ge:
-                yield f"must be {kind.ge:g} or more"
+                yield f"must be {limit_text(kind.ge)} or more"
             if kind.gt is not None and data <= kind.gt:
-                yield f"must be more than {kind.gt:g}"
+                yield f"must be more than {limit_text(kind.gt)}"
             if kind.le is not None and data > kind.le:
-                yield f"must be at most {kind.le:g}"
+                yield f"must be at most {limit_text(kind.le)}"
             if kind.lt is not None and data >= kind.lt:
-                yield f"must be less than {kind.lt:g}"
+                yield f"must be less than {limit_text(kind.lt)}"
         case inspect.LiteralType() | inspect.EnumType() if data not in _choices(kind):
             yield f"is not known; {suggestion(str(data), map(str, _choices(kind)))}"
         case inspect.StructType(tag_field=str(key)) if data.get(key, kind.tag) != kind.tag:

@@ -32,17 +32,20 @@ MPPS = Unit(1e6, True, True, "Mpps")
 _POWERS = {"k": 1, "m": 2, "g": 3, "t": 4, "kilo": 1, "mega": 2, "giga": 3, "tera": 4}
 _PREFIX = r"(?:(?P<prefix>kilo|mega|giga|tera|[kmgt])(?P<binary>i)?)?"
 _PER_SECOND = r"(?:\s*/\s*|[ _]per[ _])(?:second|sec|s)"
-_UNIT = re.compile(
-    rf"{_PREFIX}(?P<base>bits?|bytes?|octets?|packets?|pkts?|pck|[bp])(?P<rate>ps|{_PER_SECOND})?",
-    re.IGNORECASE,
+# The letters are those of Mb/s, Mp/s, Mfps and the French Mo/s.
+_BASE = r"bits?|bytes?|octets?|packets?|pkts?|pck|frames?|[bp]|f(?=ps)|(?<=[kmgi])o(?=/s)"
+_RATE = (
+    rf"ps|{_PER_SECOND}|(?<=[a-z]{{3}})_(?:sec|s)(?!\d)"
+    r"|(?:\s*/\s*|[ _]per[ _])(?:(?P<minute>minute|min)|(?P<hour>hour|hr|h))"
 )
+_UNIT = re.compile(rf"{_PREFIX}(?P<base>{_BASE})(?P<rate>{_RATE})?", re.IGNORECASE)
 _DIRECTION = r"(?:rx|tx|(?:if(?:hc)?)?(?:in|out))?"
 _IN_HEADING = re.compile(
     rf"(?<![A-Za-z\d]){_DIRECTION}({_UNIT.pattern})(?![A-Za-z])", re.IGNORECASE
 )
 # Where a word starts in camelCase, but not inside kB/s or MiBytes.
 _WORD_START = re.compile(r"(?<=[a-z][a-z\d]|[A-Z][a-hj-z])(?=[A-Z])(?!(?<=k)B(?:/|ps))")
-_AFTER_NUMBER = re.compile(r"(?:^|[\s(\[-])[\d.]+\s?$")  # a link's speed: "uplink 10 Gbps"
+_AFTER_NUMBER = re.compile(r"(?:^|[\s(\[])[\d.]+\s?$|-[\d.]+$")  # a speed: "uplink 10 Gbps"
 _SYSSTAT = re.compile(r"[rt]x(kB|pck)/s", re.IGNORECASE)
 _PROMQL_RATE = re.compile(r"\bi?rate\s*\(.*\[.+\]")
 _PROMQL_DETAIL = re.compile(r"\{[^{}]*\}|\[[^\[\]]*\]")
@@ -62,7 +65,9 @@ def parse_unit(text: str) -> Unit | None:
     multiple = (1024 if match["binary"] else 1000) ** _POWERS.get(
         (match["prefix"] or "").lower(), 0
     )
-    return Unit(multiple * (8.0 if is_bytes else 1.0), base[0] in "pP", bool(match["rate"]), text)
+    seconds = 60 if match["minute"] else 3600 if match["hour"] else 1
+    size = multiple * (8.0 if is_bytes else 1.0) / seconds
+    return Unit(size, base[0] in "pPfF", bool(match["rate"]), text)
 
 
 def unit_in_heading(heading: str) -> Unit | None:

@@ -13,6 +13,7 @@ MAX_VALUE = 2.0**64  # of a counter
 _UNKNOWN = {"", "-", "--", "u", "na", "n/a", "#n/a", "nan", "-nan", "+nan", "null", "none"}
 _UNKNOWN |= {"undefined", "unknown", "unkn", "no data", "<nil>", "<na>", "\\n", "–", "—"}
 _GRAFANA_SHORT = {"K": 1e3, "Mil": 1e6, "Bil": 1e9, "Tri": 1e12}
+_SI_PREFIXES = {"k": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
 
 
 def is_sample(cell: str) -> bool:
@@ -73,6 +74,9 @@ class CellReader:
             raise ValueError(f"{quoted(cell)} is out of range; it must be {bound}")
         if suffix in _GRAFANA_SHORT:
             return value * _GRAFANA_SHORT[suffix]
+        # Under a heading such as kB/s, it is unclear whether 3M has the heading's prefix too.
+        if suffix in _SI_PREFIXES and (self.unit is None or self.unit.size in (1, 8)):
+            return value * _SI_PREFIXES[suffix]
         if suffix:
             return value * self._factor(cell, parse_unit(suffix))
         if value and self._cells_name_units:

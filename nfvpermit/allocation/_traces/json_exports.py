@@ -12,18 +12,17 @@ from nfvpermit._common.documents import parse_json
 from nfvpermit._common.errors import InputError, quoted, suggestion
 from nfvpermit._common.numbers import NumberStyle
 from nfvpermit._common.schema import NonNegative, Positive, convert
+from nfvpermit._common.times import TimeReader, Times
 from nfvpermit._common.units import Unit, parse_unit, unit_in_heading
 from nfvpermit.allocation._traces.cells import CellReader
 from nfvpermit.allocation._traces.series import (
     Export,
     Labels,
     Series,
-    Times,
     TraceOptions,
     pick,
     short_names,
 )
-from nfvpermit.allocation._traces.times import TimeReader
 
 _SADF_VALUES = ("rxkB/s", "txkB/s", "rxpck/s", "txpck/s")
 

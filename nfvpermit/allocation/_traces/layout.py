@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import islice
@@ -12,6 +13,7 @@ from nfvpermit._common.csv_file import (
     MAX_LINES_ABOVE_HEADER,
     Row,
     cell_text,
+    count_named,
     find_header,
     folded,
     matching_columns,
@@ -19,10 +21,10 @@ from nfvpermit._common.csv_file import (
 )
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.numbers import NumberStyle
+from nfvpermit._common.times import are_epoch_times, is_time_heading, looks_like_time
 from nfvpermit._common.units import Unit, parse_unit, unit_in_heading
 from nfvpermit.allocation._traces.cells import is_sample
 from nfvpermit.allocation._traces.series import too_many_rows
-from nfvpermit.allocation._traces.times import is_time_heading, looks_like_time
 from nfvpermit.allocation._traces.tool_output import tool_format
 
 MAX_LINE_LENGTH = 2**20
@@ -62,7 +64,7 @@ class Layout:
         def likeness(cells: Sequence[str]) -> int:
             # Where each row is one time and series, the wanted names are in the rows, not above.
             names = [name for cell in cells if (name := name_of(cell))]
-            named = sum(bool(matching_columns(names, name)) for name in wanted)
+            named = count_named(names, wanted)
             has_data = any(looks_like_time(name) for name in names[:4] if name not in wanted)
             has_time = len(names) > 2 and any(map(is_time_heading, names))
             return named + (len(wanted) + 1) * (has_time - has_data) if len(names) > 2 else named
@@ -146,6 +148,8 @@ class Layout:
             and (index == 0 or folded(name) not in ("elapsed", "seconds", "t"))
         ]
         found = found or [i for i in range(len(self.columns)) if looks_like_time(first[i])]
+        if not found and self.columns[0] not in self._wanted and are_epoch_times(self._cells(0)):
+            return [0]
         clocks = [i for i in found if looks_like_time(first[i]) and ":" in first[i][:3]]
         dates = [i for i in found if looks_like_time(first[i]) and ":" not in first[i]]
         return [dates[0], clocks[0]] if dates and clocks else found[:1]
@@ -159,16 +163,41 @@ class Layout:
             if index not in self.time_columns
             and not is_time_heading(name)
             and not looks_like_time(self.sample[0].cells[index])
-            and (self.is_named_label(index) or self._holds_text(index))
+            and (self.is_named_label(index) or self._holds_text(index) or self._holds_ids(index))
         ]
 
+    def _cells(self, index: int) -> list[str]:
+        return [row.cells[index].strip() for row in self.sample]
+
     def _holds_text(self, index: int) -> bool:
-        cells = [row.cells[index] for row in self.sample if row.cells[index].strip()]
+        cells = list(filter(None, self._cells(index)))
         return sum(not is_sample(cell) for cell in cells) > len(cells) / 2
+
+    def _holds_ids(self, index: int) -> bool:
+        """Whether the same few whole numbers, such as VLANs, tell apart the rows of each time."""
+        cells = self._cells(index)
+        if self.columns[index] in self._wanted or not all(map(str.isdigit, cells)):
+            return False
+        times = list(zip(*map(self._cells, self.time_columns), strict=True))
+        rows_at = Counter(times)
+        return (
+            len(rows_at) > 1
+            and len(set(cells)) == max(rows_at.values()) > 1
+            and len(set(zip(times, cells, strict=True))) == len(cells)
+        )
+
+    def has_alternating_names(self, index: int) -> bool:
+        """Whether a label such as `host` goes through the same names again and again."""
+        cells = self._cells(index)
+        period = len(set(cells))
+        is_periodic = 1 < period <= len(cells) / 2 and cells[period:] == cells[:-period]
+        return is_periodic and self.is_named_label(index) and self._holds_text(index)
 
     def is_named_label(self, index: int) -> bool:
         """Whether the heading is one that tools give to a label, such as `host`."""
-        return self.names_series(index) or folded(self.columns[index]) in _LABEL_HEADINGS
+        heading = folded(self.columns[index])
+        is_vnf_name = heading == "vnf" and self._holds_text(index)
+        return self.names_series(index) or heading in _LABEL_HEADINGS or is_vnf_name
 
     def names_series(self, index: int) -> bool:
         """Whether the heading says that each value is another series, as `IFACE` does."""

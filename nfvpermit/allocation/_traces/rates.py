@@ -1,19 +1,24 @@
 """A series in its file's unit into Gbps, with what remains in doubt about it."""
 
 import math
+import re
 from array import array
 from dataclasses import dataclass, field
 
 from nfvpermit._common.errors import InputError, quoted
+from nfvpermit._common.times import Floats, Times
 from nfvpermit._common.units import GBPS, MPPS, Unit, parse_unit
 from nfvpermit.allocation._profiles import GBPS_PER_MPPS
-from nfvpermit.allocation._traces.series import Floats, Series, Times, TraceOptions
+from nfvpermit.allocation._traces.series import Series, TraceOptions
 from nfvpermit.allocation._traces.totals import is_counter_name, only_grows, rates_of
 
 MAX_LIKELY_GBPS = 1600  # the fastest Ethernet
 _RISES_OF_A_COUNTER = 4
 _RISES_UNLIKE_TRAFFIC = 30
 _SAMPLED_ROWS = 5000
+_LIKE_A_UNIT = re.compile(
+    r"%|percent|\w/(s|sec|\u0441)\b|[km]b[p_]?s(?![a-z])|[(\[][km][)\]]", re.IGNORECASE
+)
 
 
 @dataclass(kw_only=True)
@@ -78,7 +83,7 @@ def to_gbps(series: Series, options: TraceOptions, source: str) -> Column:
         and given is None
         and stated is not None
         and is_counter_name(series.quantity)
-        and only_grows(series.values, least_rises=2)
+        and only_grows(series.values, least_rises=0 if series.quantity.endswith("_total") else 2)
     )
     if options.totals or (is_counter and series.times):
         column.unit, column.from_totals = stated or given, True
@@ -162,4 +167,9 @@ def _find_doubts(column: Column, series: Series, place: str, options: TraceOptio
     elif counts and column.unit is None:
         column.notes.append(
             f"is named after {counts.name}, but was read as Gbps; if that is wrong, give {as_rate}"
+        )
+    elif column.unit is None and _LIKE_A_UNIT.search(series.quantity):
+        column.notes.append(
+            "has no clear unit of traffic in its name, and was read as Gbps; if that is wrong, "
+            f"give {options.spelt('unit', 'UNIT')}"
         )

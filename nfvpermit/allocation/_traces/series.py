@@ -1,21 +1,16 @@
 """One series as a file has it, and how a user's name picks it from the others."""
 
 import re
-from array import array
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from nfvpermit._common.errors import InputError, quoted, suggestion
+from nfvpermit._common.times import Floats, Times
 from nfvpermit._common.units import Unit
 
 MAX_TRACE_ROWS = 5_000_000
 MAX_SERIES = 100_000
 
-if TYPE_CHECKING:
-    Floats = array[float]
-else:  # Python 3.11 cannot subscript it
-    Floats = array
 Labels = Mapping[str, str]
 
 
@@ -34,14 +29,6 @@ class TraceOptions:
         if self.are_config_keys:
             return f"{key} = true" if value is None else f'{key} = "{value}"'
         return f"--{key}" if value is None else f"--{key} {value}"
-
-
-@dataclass(eq=False)
-class Times:
-    """When each sample was taken. Local times have no zone, so the clock may change in them."""
-
-    seconds: Floats
-    are_local: bool = False
 
 
 @dataclass(kw_only=True)

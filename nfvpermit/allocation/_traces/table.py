@@ -13,6 +13,7 @@ from nfvpermit._common.csv_file import (
     folded,
 )
 from nfvpermit._common.errors import InputError, quoted, suggestion
+from nfvpermit._common.times import TimeReader, Times
 from nfvpermit._common.units import GBPS, Unit, unit_in_heading
 from nfvpermit.allocation._traces.cells import CellReader
 from nfvpermit.allocation._traces.layout import Layout, name_of
@@ -22,7 +23,6 @@ from nfvpermit.allocation._traces.series import (
     Export,
     Labels,
     Series,
-    Times,
     TraceOptions,
     has_name,
     listed,
@@ -30,7 +30,6 @@ from nfvpermit.allocation._traces.series import (
     short_names,
     too_many_rows,
 )
-from nfvpermit.allocation._traces.times import TimeReader
 
 _SUMMARIES = SUMMARY_LABELS | {"sums", "averages", "avg", "min", "max"}
 _Key = tuple[str, ...]  # a row's labels
@@ -55,7 +54,12 @@ def read_table(
     return reader.export
 
 
-class _Gathered:
+def _is_summary(cell: str) -> bool:
+    """PRTG adds a count to the label: `Sums (of 288 values)`."""
+    return folded(cell.partition("(")[0]) in _SUMMARIES
+
+
+class _ColumnGroup:
     """Columns that are read from the same rows, with those rows' times."""
 
     def __init__(self, layout: Layout, units: dict[int, Unit | None]) -> None:
@@ -131,18 +135,18 @@ class _TableReader:
         """One column for each series."""
         layout = self._layout
         self._label_columns = [i for i in layout.label_columns if i not in columns.values()]
-        gathered = _Gathered(layout, {index: layout.unit_of(index) for index in columns.values()})
+        group = _ColumnGroup(layout, {index: layout.unit_of(index) for index in columns.values()})
         keys: dict[_Key, None] = {}
         for rows in self._batches():
-            self._note(gathered.add(rows))
+            self._note(group.add(rows))
             if self._label_columns and len(keys) < MAX_SERIES:
                 keys.update(dict.fromkeys(self._keys(rows)))
-        times = gathered.times(self.export.notes)
+        times = group.times(self.export.notes)
         self._refuse_interleaved(list(keys), times, next(iter(columns), ""))
         self._check()
         for name, index in columns.items():
             heading = layout.columns[index]
-            self.export.series[name] = gathered.series(index, times, heading, heading)
+            self.export.series[name] = group.series(index, times, heading, heading)
 
     def _refuse_interleaved(self, keys: list[_Key], times: Times | None, column: str) -> None:
         if len(keys) < 2:
@@ -151,6 +155,8 @@ class _TableReader:
             self._layout.names_series(index) and len(set(values)) > 1
             for index, values in zip(self._label_columns, zip(*keys, strict=True), strict=True)
         )
+        if times is None:
+            is_named = is_named or any(map(self._layout.has_alternating_names, self._label_columns))
         rows, moments = (len(times.seconds), len(set(times.seconds))) if times else (0, 0)
         if is_named or moments * 4 / 3 < rows <= moments * len(keys):
             names = listed(short_names([self._labels(key) for key in keys]))
@@ -170,17 +176,17 @@ class _TableReader:
                 f"{layout.source}: no column names the series of each row; remove "
                 f"{self._options.spelt('value', self._options.value)}, and name the column itself"
             )
-        self._keep_telling_labels()
-        found: dict[_Key, _Gathered | None] = {}
+        self._drop_remark_columns()
+        found: dict[_Key, _ColumnGroup | None] = {}
         for rows in self._batches():
             by_key: dict[_Key, list[Row]] = defaultdict(list)
             for key, row in zip(self._keys(rows), rows, strict=True):
                 by_key[key].append(row)
             for key, own in by_key.items():
                 if key not in found:
-                    found[key] = self._gather_if_wanted(self._labels(key), names, index, field)
-                if gathered := found[key]:
-                    self._note(gathered.add(own))
+                    found[key] = self._group_if_wanted(self._labels(key), names, index, field)
+                if group := found[key]:
+                    self._note(group.add(own))
             if len(found) > MAX_SERIES:
                 raise InputError(
                     f"{layout.source}: more than the limit of {MAX_SERIES:,} series; export fewer"
@@ -190,13 +196,13 @@ class _TableReader:
         all_labels = [self._labels(key) for key in keys]
         for name in names:
             key = keys[chosen := pick(all_labels, name, layout.source)]
-            gathered, quantity = found[key], self._quantity(all_labels[chosen], index, field)
-            assert gathered is not None
-            times = gathered.times(self.export.notes)
+            group, quantity = found[key], self._quantity(all_labels[chosen], index, field)
+            assert group is not None
+            times = group.times(self.export.notes)
             title = f"{quantity} of {name}"
-            self.export.series[name] = gathered.series(index, times, title, quantity)
+            self.export.series[name] = group.series(index, times, title, quantity)
 
-    def _keep_telling_labels(self) -> None:
+    def _drop_remark_columns(self) -> None:
         """Beside the series' own column, a state or a remark must not split a series in two."""
         layout = self._layout
         if any(map(layout.names_series, self._label_columns)):
@@ -208,13 +214,13 @@ class _TableReader:
                 )
             ]
 
-    def _gather_if_wanted(
+    def _group_if_wanted(
         self, labels: Labels, names: Sequence[str], index: int, field: str | None
-    ) -> _Gathered | None:
+    ) -> _ColumnGroup | None:
         if field not in (None, *labels.values()) or not any(has_name(labels, n) for n in names):
             return None
         unit = self._layout.unit_of(index) or unit_in_heading(self._quantity(labels, index, field))
-        return _Gathered(self._layout, {index: unit})
+        return _ColumnGroup(self._layout, {index: unit})
 
     def _quantity(self, labels: Labels, index: int, field: str | None) -> str:
         """What is counted. Where the column is only called `value`, a label may say."""
@@ -251,7 +257,7 @@ class _TableReader:
         """The rows that hold samples."""
         layout, width = self._layout, len(self._layout.columns)
         for rows in layout.batches():
-            while rows and 0 not in self._label_columns and folded(rows[-1].cells[0]) in _SUMMARIES:
+            while rows and 0 not in self._label_columns and _is_summary(rows[-1].cells[0]):
                 label = quoted(rows.pop().cells[0])
                 self.export.notes.append(f"the summary row {label} is left out")
             if rows and 0 in self._label_columns and folded(rows[-1].cells[0]) in SUMMARY_LABELS:

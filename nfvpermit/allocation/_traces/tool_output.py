@@ -1,4 +1,4 @@
-"""What sysstat and rrdtool print, rewritten line by line as CSV with semicolons.
+"""What sysstat and rrdtool print, and columns between spaces, rewritten as CSV with semicolons.
 
 A line that holds no sample becomes empty, so that messages keep the file's line numbers.
 """
@@ -12,6 +12,7 @@ _SADF_FIELDS = re.compile(r"^[^\t\n]+\t\d+\t[^\t\n]+\t[^\t\n]+\t[rt]x\w+/s\t[\d.
 _SAR_BANNER = re.compile(r"\s*Linux \S+ \(.*\(\d+ CPU\)|^\d\d:\d\d:\d\d.* IFACE +rx", re.MULTILINE)
 _SAR_ROW = re.compile(r"(\d\d:\d\d:\d\d(?: [AP]M)?)\s+(.*)")
 _RRD_FETCH = re.compile(r"\s*\w+(?:[ \t]+\w+)*[ \t]*\n\s*\d{9,11}: ")
+_NAMES_ABOVE_NUMBERS = re.compile(r'\s*+#?([^\n,;\t|"]+)\n( *\d[\d.eE+ -]*)\n')
 
 
 class ToolFormat(NamedTuple):
@@ -32,7 +33,21 @@ def tool_format(start: str) -> ToolFormat | None:
         return ToolFormat(_sadf_fields, lines_added=1)
     if _SAR_BANNER.search(start):
         return ToolFormat(_sar)
+    if _is_aligned_by_spaces(start):
+        return ToolFormat(_split_at_spaces)
     return None
+
+
+def _is_aligned_by_spaces(start: str) -> bool:
+    """Whether a line of names stands above as many numbers, as in gnuplot's data files."""
+    match = _NAMES_ABOVE_NUMBERS.match(start)
+    if not match or re.fullmatch(r"\d{1,3}( \d{3})+(\.\d+)?", match[2].strip()):  # one number
+        return False
+    return len(match[1].split()) == len(match[2].split()) > 1
+
+
+def _split_at_spaces(lines: Iterable[str]) -> Iterator[str]:
+    return (";".join(line.lstrip("# ").split()) for line in lines)
 
 
 def _rrdtool_fetch(lines: Iterable[str]) -> Iterator[str]:

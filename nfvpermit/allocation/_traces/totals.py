@@ -11,8 +11,7 @@ from array import array
 from itertools import pairwise
 from typing import NamedTuple
 
-from nfvpermit.allocation._traces.series import Floats, Times
-from nfvpermit.allocation._traces.times import HOUR_S, usual_step
+from nfvpermit._common.times import HOUR_S, Floats, Times, usual_step
 
 _COUNTER_NAME = re.compile(r"if_?(hc)?_?(in|out)\w*(octets|pkts)|_total$", re.IGNORECASE)
 _WRAP_ABOVE_PEAK = 2  # how far above the other rows' peak a wrap's rate may be

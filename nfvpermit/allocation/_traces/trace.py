@@ -6,20 +6,15 @@ from array import array
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from operator import countOf
 
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.text import MAX_FILE_BYTES, StrPath, open_text
+from nfvpermit._common.times import Floats, Times, steps, usual_step
+from nfvpermit.allocation._traces.order import put_in_order
 from nfvpermit.allocation._traces.rates import Column, given_unit, to_gbps
-from nfvpermit.allocation._traces.series import (
-    MAX_TRACE_ROWS,
-    Export,
-    Floats,
-    Times,
-    TraceOptions,
-    too_many_rows,
-)
+from nfvpermit.allocation._traces.series import MAX_TRACE_ROWS, Export, TraceOptions, too_many_rows
 from nfvpermit.allocation._traces.table import read_table
-from nfvpermit.allocation._traces.times import put_in_order, steps, usual_step
 
 MAX_TRACE_BYTES = 256 * 2**20
 
@@ -89,6 +84,8 @@ def read_trace(
     step = usual_step(seconds) if seconds else 0
     if seconds and step and (jumps := sum(map((2.5 * step).__lt__, steps(seconds)))):
         notes.append(f"the time jumps ahead in {jumps:,} of its steps; each row is still one tick")
+    if seconds and step and (repeats := countOf(steps(seconds), 0)):
+        notes.append(f"{repeats:,} rows repeat the time of the row before; each is still one tick")
     for name, column in columns.items():
         column.times = None
         notes += (f"{quoted(name)} {note}" for note in column.notes)

@@ -213,6 +213,86 @@ def test_what_is_wrong_or_ambiguous_is_named(saved, content, options, message):
     assert message in str(refusal.value)
 
 
+@pytest.mark.parametrize(
+    ("heading", "cell", "gbps"),
+    [
+        ("fw_mbit_s", "850", 0.85),
+        ("fw_mbyte_s", "125", 1),
+        ("fw-1 Mbps", "850", 0.85),
+        ("fw (Mo/s)", "125", 1),
+        ("fw (GB/h)", "450", 1),
+        ("fw (Mbit per minute)", "60000", 1),
+        ("fw (Mfps)", "1", 0.672),
+        ("fw (bit/s)", "3.2G", 3.2),
+    ],
+)
+def test_less_common_units(saved, heading, cell, gbps):
+    assert same(load_trace(saved(f"time,{heading}\n0,{cell}\n"), [heading])[heading], [gbps])
+
+
+@pytest.mark.parametrize("heading", ["fw (%)", "port 1 Mbps", "fw_mb_s", "fw (Мбит/с)"])
+def test_a_unit_that_is_not_understood_is_noted(saved, heading):
+    [note] = read_trace(saved(f"{heading}\n85\n"), [heading], TraceOptions()).notes
+    assert "was read as Gbps; if that is wrong, give --unit" in note
+
+
+@pytest.mark.parametrize(
+    ("heading", "stamp"),
+    [
+        ("time", "20310304100{}00"),
+        ("time", "20310304100{}"),
+        ("when", "Tue Mar  4 10:0{}:00 UTC 2031"),
+        ("time", "Tue, 04 Mar 2031 10:0{}:00 GMT"),
+        ("@timestamp per minute", "Mar 4, 2031 @ 10:0{}:00.000"),
+        ("Date Time", "3/4/2031 10:0{0}:00 AM - 10:0{0}:59 AM"),
+    ],
+)
+def test_times_as_tools_write_them(saved, heading, stamp):
+    rows = "".join(f'"{stamp.format(minute)}",{minute}\n' for minute in (3, 2, 1))
+    trace = read_trace(saved(f"{heading},fw\n{rows}"), ["fw"], TraceOptions())
+    assert (list(trace.columns["fw"].gbps), trace.step_s) == ([1, 2, 3], 60)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Zeit,fw\n1930000120,3\n1930000060,2\n1930000000,1\n",
+        "# time  fw  nat\n0   1   9\n60  2   9\n120 3   9\n",
+        "Date Time,fw\n0,1\n1,2\n2,3\nSums (of 3 values),6\nAverages (of 3 values),2\n",
+        "time,vnf,gbps\n0,fw,1\n1,fw,2\n2,fw,3\n",
+    ],
+)
+def test_less_common_tables(saved, content):
+    assert load_trace(saved(content), ["fw"]) == {"fw": [1, 2, 3]}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "time,vlan,rate\n0,10,1\n0,20,5\n60,10,2\n60,20,6\n",
+        "vnf,rate\nfw,1\nnat,5\nfw,2\nnat,6\n",
+    ],
+)
+def test_series_told_apart_by_a_number_or_with_no_times_are_not_interleaved(saved, content):
+    with pytest.raises(InputError, match="one row for each time and series"):
+        load_trace(saved(content), ["rate"])
+    name = "10" if "vlan" in content else "fw"
+    assert load_trace(saved(content), [name], value="rate") == {name: [1, 2]}
+
+
+def test_rows_of_one_time_are_kept_and_noted(saved):
+    content = "time,fw,nat\n0,1,7\n0,2,8\n1,3,9\n1,4,7\n"
+    trace = read_trace(saved(content), ["fw"], TraceOptions())
+    assert list(trace.columns["fw"].gbps) == [1, 2, 3, 4]
+    assert "2 rows repeat the time" in trace.notes[0]
+
+
+def test_the_counter_of_an_idle_port_is_no_traffic(saved):
+    labels = {"__name__": "node_network_receive_bytes_total", "device": "p1"}
+    content = matrix((labels, [[second, "900"] for second in (0, 15, 30)]))
+    assert load_trace(saved(content), ["p1"]) == {"p1": [0, 0]}
+
+
 def test_a_series_may_be_named_by_several_labels(saved):
     names = ["a,p1", 'iface="p1", host="b"']
     assert list(load_trace(saved(TWO_HOSTS), names).values()) == [[1], [2]]

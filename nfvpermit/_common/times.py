@@ -1,4 +1,4 @@
-"""The time column of a trace: reading it, and putting rows in its order."""
+"""The one reader of a column of times, as tools and spreadsheets write them."""
 
 import math
 import operator
@@ -6,13 +6,19 @@ import re
 from array import array
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache, partial
 from itertools import islice
 from statistics import median_low
+from typing import TYPE_CHECKING
 
 from nfvpermit._common.csv_file import folded
-from nfvpermit.allocation._traces.series import Floats, Times
+
+if TYPE_CHECKING:
+    Floats = array[float]
+else:  # Python 3.11 cannot subscript it
+    Floats = array
 
 HOUR_S = 3600
 _DAY_S = 86_400
@@ -23,7 +29,10 @@ _TIME_HEADING = re.compile(
     r"(time|time_?stamp|date|date_?time|epoch|clock|ts|t|seconds|elapsed)"
     r"(_(s|sec|seconds|ms|us|ns|min|minutes|h|hours|utc|local|unix|epoch|iso))?"
 )
-_SECONDS_IN = {
+SECONDS_IN = {
+    "s": 1,
+    "sec": 1,
+    "seconds": 1,
     "ms": 1e-3,
     "us": 1e-6,
     "ns": 1e-9,
@@ -35,11 +44,29 @@ _SECONDS_IN = {
 _CLOCK = re.compile(
     r"(?:(.*?)[ T,]+)??(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([AaPp])[Mm])?(?:\s*[A-Z]{1,5})?"
 )
+_COMPACT = re.compile(r"20\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d([0-5]\d)?")  # 203103041000
+_WEEKDAY = r"(?:(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? +)"
+_MONTH = r"(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*"
+_DATE_OR_CLOCK = re.compile(
+    r"\s*(\d{1,4}([-/.])\d\d?\2\d{2,4}([ T,]|$)|\d\d?:\d\d(:\d\d)?(\s|$)"
+    rf"|{_WEEKDAY}?({_MONTH} +\d\d?,? +\d|\d\d?[ -]{_MONTH}[ -]\d\d))"
+)
+# A weekday, Kibana's "@" before the time of day, and the end of PRTG's "start - end".
+_DECORATION = re.compile(rf"^{_WEEKDAY}|@ | - \d\d?:.*")
+_YEAR_LAST = re.compile(rf"({_MONTH} \d\d?) (\d\d:.*) (\d{{4}})")  # as `date` prints it
 _CLEAR_DATES = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%d %b %y")
 _DAY_FIRST = (*_CLEAR_DATES, "%d %m %Y", "%d %m %y")
 _MONTH_FIRST = (*_CLEAR_DATES, "%m %d %Y", "%m %d %y")
 
 _Parser = Callable[[Sequence[str]], list[float]]
+
+
+@dataclass(eq=False)
+class Times:
+    """When each sample was taken. Local times have no zone, so the clock may change in them."""
+
+    seconds: Floats
+    are_local: bool = False
 
 
 def is_time_heading(heading: str) -> bool:
@@ -49,16 +76,22 @@ def is_time_heading(heading: str) -> bool:
 
 def looks_like_time(cell: str) -> bool:
     """Whether a cell holds a date or a time of day."""
-    return bool(
-        re.match(r"\s*(\d{1,4}([-/.])\d\d?\2\d{2,4}([ T,]|$)|\d\d?:\d\d(:\d\d)?(\s|$))", cell)
-    )
+    return bool(_DATE_OR_CLOCK.match(cell))
+
+
+def are_epoch_times(cells: Sequence[str]) -> bool:
+    """Whether these are seconds or milliseconds since 1970, evenly spaced, as no rates are."""
+    if len(cells) < 3 or not all(re.fullmatch(r"[12]\d{9}(\d{3})?", cell) for cell in cells):
+        return False
+    gaps = set(steps(array("d", map(float, cells))))
+    return len(gaps) == 1 and 0 < abs(gaps.pop()) <= float(cells[0]) / 1e4
 
 
 class TimeReader:
     """Reads a column in every way that fits it so far, as 03/04 may be March or April."""
 
     def __init__(self, heading: str = "") -> None:
-        self._heading = folded(heading)
+        self._heading = heading
         self._first = ""
         self._readings: dict[_Parser, Floats] = {}
         self.failed = False
@@ -83,24 +116,32 @@ class TimeReader:
             return None
         parser, seconds = min(self._readings.items(), key=lambda item: max(item[1]) - min(item[1]))
         if parser is _numbers:
-            factor = self._seconds_in_one(seconds)
-            return Times(seconds if factor == 1 else array("d", (t * factor for t in seconds)))
+            return Times(in_seconds(seconds, self._heading))
         if (clock := _CLOCK.fullmatch(self._first)) and not clock[1]:
             _count_midnights(seconds)
         return Times(seconds, not re.search(r"(Z|UTC|GMT|:\d\d.*[+-]\d\d:?\d\d)$", self._first))
 
-    def _seconds_in_one(self, numbers: Floats) -> float:
-        suffix = self._heading.rpartition("_")[2]
-        if suffix in _SECONDS_IN:
-            return _SECONDS_IN[suffix]
-        for least, factor in ((1e17, 1e-9), (1e14, 1e-6), (1e11, 1e-3)):  # since 1970
-            if numbers[0] > least:
-                return factor
-        is_excel = _EXCEL_DAYS[0] < numbers[0] < _EXCEL_DAYS[1] and 0 < usual_step(numbers) < 0.05
-        return _DAY_S if is_excel and suffix not in ("s", "sec", "seconds") else 1
+
+def in_seconds(numbers: Sequence[float], heading: str, *, may_be_days: bool = True) -> Floats:
+    """Times that are numbers, in the unit that their heading or else their size shows."""
+    times = numbers if isinstance(numbers, array) else array("d", numbers)
+    factor = _seconds_in_one(times, folded(heading).rpartition("_")[2], may_be_days)
+    return times if factor == 1 else array("d", (time * factor for time in times))
+
+
+def _seconds_in_one(numbers: Floats, suffix: str, may_be_days: bool) -> float:
+    if SECONDS_IN.get(suffix, 1) != 1:
+        return SECONDS_IN[suffix]
+    for least, factor in ((1e17, 1e-9), (1e14, 1e-6), (1e11, 1e-3)):  # since 1970
+        if numbers[0] > least:
+            return factor
+    is_excel = _EXCEL_DAYS[0] < numbers[0] < _EXCEL_DAYS[1] and 0 < usual_step(numbers) < 0.05
+    return _DAY_S if is_excel and may_be_days and suffix not in SECONDS_IN else 1
 
 
 def _parsers_for(cell: str) -> list[_Parser]:
+    if _COMPACT.fullmatch(cell):
+        return [_compact]
     for parser in (_numbers, _iso):
         with suppress(ValueError, OverflowError):
             parser([cell])
@@ -118,6 +159,10 @@ def _numbers(cells: Sequence[str]) -> list[float]:
     return numbers
 
 
+def _compact(cells: Sequence[str]) -> list[float]:
+    return _iso([f"{text[:8]}T{text[8:]}" for text in map(str.strip, cells)])
+
+
 def _iso(cells: Sequence[str]) -> list[float]:
     moments = map(datetime.fromisoformat, [cell.strip().removesuffix(" UTC") for cell in cells])
     return [m.timestamp() if m.tzinfo else (m - _EPOCH).total_seconds() for m in moments]
@@ -127,6 +172,9 @@ def _dates(formats: tuple[str, ...], cells: Sequence[str]) -> list[float]:
     seconds = []
     for cell in cells:
         text = " ".join(cell[:64].split())
+        text = _DECORATION.sub("", text)
+        if year_last := _YEAR_LAST.fullmatch(text):
+            text = year_last.expand(r"\1 \3 \2")
         if clock := _CLOCK.fullmatch(text):
             date, hours, minutes, rest, half = clock.groups()
             hour = int(hours) % 12 + 12 * (half in "Pp") if half else int(hours)
@@ -166,38 +214,3 @@ def usual_step(seconds: Floats) -> float:
         abs(step) for step in map(operator.sub, seconds[1::stride], seconds[::stride])
     ]
     return median_low([step for step in sample if step] or [0.0])
-
-
-def put_in_order(times: Times, columns: list[Floats]) -> str | None:
-    """Sort the times and their columns in place. Returns what was done, if anything."""
-    seconds, done = times.seconds, None
-    if min(steps(seconds), default=0) >= 0:
-        return None
-    if sum(step < 0 for step in steps(seconds)) > sum(step > 0 for step in steps(seconds)):
-        for column in (seconds, *columns):
-            column.reverse()
-        done = "the rows are newest first, and were sorted by time"
-    backward = [index for index, step in enumerate(steps(seconds), 1) if step < 0]
-    if not backward:
-        return done
-    if times.are_local and len(backward) == 1 and _is_clock_change(seconds, backward[0]):
-        for index in range(backward[0], len(seconds)):
-            seconds[index] += HOUR_S
-        return (
-            done or "the clock goes back an hour once, which was taken for the end of summer time"
-        )
-    order = sorted(range(len(seconds)), key=seconds.__getitem__)
-    ordered = array("d", map(seconds.__getitem__, order))
-    if operator.countOf(steps(ordered), 0) > len(seconds) / 10:
-        return (
-            done or "the times start again, as in runs that were joined; the file's order is kept"
-        )
-    for column in (seconds, *columns):
-        column[:] = array("d", map(column.__getitem__, order))
-    return "the rows are out of order, and were sorted by time"
-
-
-def _is_clock_change(seconds: Floats, index: int) -> bool:
-    step = usual_step(seconds)
-    is_an_hour = abs(seconds[index] + HOUR_S - seconds[index - 1] - step) < step / 2
-    return is_an_hour and seconds[index] >= seconds[0]
