@@ -1,4 +1,4 @@
-"""The two simple placers that the paper compares with (CoCo V-C)."""
+"""The two simple placers that the CoCo paper compares with (its section V-C)."""
 
 import random
 from collections.abc import Callable, Sequence

@@ -81,7 +81,7 @@ def core_numbers(graph: ChainGraph) -> Iterator[int]:
 
 
 def delayed_bytes(graph: ChainGraph, crossing_mbyte_s: float) -> float:
-    """Eq. 1: the bytes that are on their way between cores at any moment."""
+    """CoCo Eq. 1: the bytes that are on their way between cores at any moment."""
     return crossing_mbyte_s * (graph.hop_delay_ms * BYTES_PER_MBYTE / 1000)
 
 

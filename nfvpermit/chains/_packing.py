@@ -1,4 +1,4 @@
-"""Eq. 3 without names: loads into bins, cutting as little weight between them as possible."""
+"""CoCo Eq. 3 without names: loads into bins, cutting as little weight between them as possible."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence

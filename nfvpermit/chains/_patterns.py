@@ -1,4 +1,4 @@
-"""Eq. 3 as a choice among whole bins, for when there are few enough ways to fill one.
+"""CoCo Eq. 3 as a choice among whole bins, for when there are few enough ways to fill one.
 
 No bin has a number here, so there is no symmetry to break. Each pattern is known to fit before
 the solver sees it, and the linear relaxation is all but exact.

@@ -1,6 +1,6 @@
-"""Eq. 3 as a linear integer program.
+"""CoCo Eq. 3 as a linear integer program.
 
-Variable e says whether edge e is cut; it stands for the paper's 1 - sum(x * x), exactly. After
+Variable e says whether edge e is cut; it stands for CoCo's 1 - sum(x * x), exactly. After
 those comes one variable for each item and each bin that the item may take.
 """
 

@@ -110,7 +110,7 @@ def _frees(layout: Layout, pushes: Sequence[Push], needed: float) -> bool:
 
 
 def _have_room(layout: Layout, loads: Mapping[int, float], pushes: Sequence[Push]) -> bool:
-    """Eq. 5, for all that each core would receive together."""
+    """CoCo Eq. 5, for all that each core would receive together."""
     after = {core: [loads[core]] for _, core in pushes}
     for name, core in pushes:
         after[core].append(layout.shares[name])

@@ -29,7 +29,7 @@ class Demand(NamedTuple):
 def infer_demand(
     curve: CpuCurve, *, cpu_use: float, growth_bytes_s: float, dropped_bytes_s: float
 ) -> Demand:
-    """Eq. 7, plus the drops: a full buffer stops growing however much arrives."""
+    """CoCo Eq. 7, plus the drops: a full buffer stops growing however much arrives."""
     served = curve.rate_at(cpu_use) if cpu_use > 0 else 0.0
     growth = growth_bytes_s / BYTES_PER_MBYTE
     dropped = dropped_bytes_s / BYTES_PER_MBYTE
@@ -39,7 +39,7 @@ def infer_demand(
 def fair_shares(demands: Sequence[Demand], floor: float) -> list[float]:
     """Shares that add up to 1 and serve the same fraction of each element's arrivals.
 
-    With linear curves, Eq. 8 is `base + work * served` where `served` is 1 / (C + 1), so Eq. 9
+    With linear curves, CoCo Eq. 8 is `base + work * served` where `served` is 1 / (C + 1), so Eq. 9
     solves for it directly. Whoever would get less than the floor gets the floor, and the rest
     is solved again.
     """

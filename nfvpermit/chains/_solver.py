@@ -146,7 +146,7 @@ class _Search:
             self._cuts += new
 
     def branch_on_bins(self, deadline: Deadline) -> None:
-        """Solve Eq. 3 as it stands, with the cuts found so far. This is always exact."""
+        """Solve CoCo Eq. 3 as it stands, with the cuts found so far. This is always exact."""
         packing = self._packing
         size = (len(packing.loads) + len(packing.edges)) * packing.bins
         if self.is_done() or size > MAX_PROGRAM_SIZE:

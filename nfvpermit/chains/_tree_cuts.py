@@ -3,7 +3,7 @@
 Take a tree of edges that carries more than a bin holds. Its root's bin keeps at most a binful,
 so the branches that are cut off weigh at least the excess. These are the knapsack tree
 inequalities of graph partitioning. They say nothing of which bin is which, so they give a strong
-bound where the relaxation of Eq. 3 gives zero.
+bound where the relaxation of CoCo Eq. 3 gives zero.
 """
 
 import heapq

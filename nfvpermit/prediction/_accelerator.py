@@ -1,4 +1,4 @@
-"""An accelerator that serves its queues round robin, one request each (Eq. 2, 5, 6 and 8)."""
+"""An accelerator that serves its queues round robin, one request each (Tomur Eq. 2, 5, 6 and 8)."""
 
 import math
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ class Demand(NamedTuple):
 
     @classmethod
     def of(cls, use: AcceleratorUse) -> "Demand":
-        """A competitor's demand. Eq. 1's time per request is queues / T_solo."""
+        """A competitor's demand. Tomur Eq. 1's time per request is queues / T_solo."""
         service_ms = use.queues / use.solo_kpps if use.solo_kpps else (use.service_us or 0) / 1e3
         return cls(
             use.queues, service_ms, math.inf if use.offered_kpps is None else use.offered_kpps
@@ -31,7 +31,7 @@ class Demand(NamedTuple):
 
 
 class Accelerator(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, dict=True):
-    """A function's queues on an accelerator, and its time per request as a line (Eq. 5)."""
+    """A function's queues on an accelerator, and its time per request as a line (Tomur Eq. 5)."""
 
     queues: Queues
     base_ms: Finite
@@ -62,8 +62,8 @@ class Accelerator(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True,
 def share_kpps(queues: int, service_ms: float, others: Sequence[Demand]) -> float:
     """The throughput of a function whose queues are never empty.
 
-    Every busy queue gets one request a round (Eq. 6). A competitor that offers less than that
-    takes only the time that it needs (Eq. 8), which speeds up the rounds for all the rest.
+    Every busy queue gets one request a round (Tomur Eq. 6). A competitor that offers less than that
+    takes only the time that it needs (Tomur Eq. 8), which speeds up the rounds for all the rest.
     """
     time_left = 1.0
     round_ms = queues * service_ms

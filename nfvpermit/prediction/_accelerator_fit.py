@@ -1,4 +1,4 @@
-"""Fits an Accelerator from solo rates (Eq. 5), or infers it from co-runs (Eq. 6).
+"""Fits an Accelerator from solo rates (Tomur Eq. 5), or infers it from co-runs (Eq. 6).
 
 Importing this module needs the `plan` extra.
 """
@@ -14,7 +14,7 @@ from nfvpermit.prediction._measurements import AcceleratorRuns, Run, load_column
 from nfvpermit.prediction._selection import as_columns, interval_margin, ranges_of
 from nfvpermit.prediction._surface_fit import Array
 
-# A line through a few points says little of its own error. In the paper's Table 12, 94% of the
+# A line through a few points says little of its own error. In Tomur's Table 12, 94% of the
 # regex model's predictions for FlowMonitor are within 5%.
 _LEAST_MARGIN = 0.05
 _SLOWED = 0.95  # of the rate with no load
@@ -31,7 +31,7 @@ def fit_accelerator(name: str, measured: AcceleratorRuns) -> Accelerator:
         queues, waits_ms = measured.queues, np.zeros(len(runs))
         times_ms *= queues
     else:
-        # Eq. 6 as a line: 1 / T = time per request + load / queues.
+        # Tomur Eq. 6 as a line: 1 / T = time per request + load / queues.
         loads_ms = np.array([run.loads_ms[name] for run in runs])
         queues = _infer_queues(name, measured.source, design, loads_ms, times_ms)
         waits_ms = loads_ms / queues

@@ -1,4 +1,4 @@
-"""From each resource's throughput to the function's (Eq. 3, 4 and 7), and two baselines."""
+"""From each resource's throughput to the function's (Tomur Eq. 3, 4 and 7), and two baselines."""
 
 from collections.abc import Iterable
 
@@ -6,12 +6,12 @@ from nfvpermit.prediction._inputs import MIN_KPPS
 
 
 def pipeline(solo_kpps: float, limits_kpps: Iterable[float]) -> float:
-    """The slowest stage sets the pace (Eq. 3). This is also the `min` baseline."""
+    """The slowest stage sets the pace (Tomur Eq. 3). This is also the `min` baseline."""
     return min(solo_kpps, *limits_kpps)
 
 
 def run_to_completion(solo_kpps: float, limits_kpps: Iterable[float]) -> float:
-    """Every resource's extra time adds to each packet's (Eq. 4)."""
+    """Every resource's extra time adds to each packet's (Tomur Eq. 4)."""
     solo_ms = 1 / solo_kpps
     return 1 / (solo_ms + sum(max(0.0, 1 / limit - solo_ms) for limit in limits_kpps))
 

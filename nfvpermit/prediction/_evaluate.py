@@ -59,7 +59,9 @@ def read_trial(model: Model, path: StrPath) -> Trial:
         absent = [key for key in accelerator.slopes_ms() if key not in runs[0].values]
         has_load = name in runs[0].loads_ms
         if absent and has_load:
-            raise InputError(f"{path}: no values in a column {absent[0]!r}, which {name} needs")
+            raise InputError(
+                f"{path}: no values in a column {quoted(absent[0])}, which {name} needs"
+            )
         if not absent:
             scored[name] = accelerator
         if not has_load:
@@ -104,7 +106,7 @@ def evaluate(model: Model, runs: Sequence[Run], *, slomo: Model | None = None) -
 
 
 def score(predicted: Sequence[float], measured: Sequence[float]) -> Score:
-    """The paper's three measures of accuracy."""
+    """The Tomur paper's three measures of accuracy."""
     errors = [100 * abs(p - m) / m for p, m in zip(predicted, measured, strict=True)]
     return Score(
         fmean(errors), 100 * fmean(e <= 5 for e in errors), 100 * fmean(e <= 10 for e in errors)

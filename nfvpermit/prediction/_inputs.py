@@ -106,5 +106,5 @@ Competitors = Annotated[tuple[Competitor, ...], Meta(max_length=MAX_COMPETITORS)
 
 ATTRIBUTES: tuple[str, ...] = Traffic.__struct_fields__
 COUNTERS = ("ipc", "irt", "l2crd", "l2cwr", "memrd", "memwr", "wss")  # what a model may read
-CACHE_ACCESSES = "cache_accesses"  # l2crd + l2cwr, the paper's CAR
-DEFAULT_TRAFFIC = Traffic(flows=16_000, packet_size=1500, mtbr=600)  # the paper's
+CACHE_ACCESSES = "cache_accesses"  # l2crd + l2cwr, Tomur's cache access rate (CAR)
+DEFAULT_TRAFFIC = Traffic(flows=16_000, packet_size=1500, mtbr=600)  # as in Tomur

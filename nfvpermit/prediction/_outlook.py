@@ -18,7 +18,7 @@ from nfvpermit.prediction._model import Model
 from nfvpermit.prediction._predict import Prediction, predict_under
 
 MAX_CORES = 1024
-DEFAULT_CORES = 2  # as in the paper
+DEFAULT_CORES = 2  # as in the Tomur paper
 Cores = Annotated[int, Meta(ge=1, le=MAX_CORES)]
 
 

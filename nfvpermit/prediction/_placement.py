@@ -1,4 +1,4 @@
-"""Puts functions on NICs one at a time, as they arrive (the paper's section 7.5.1).
+"""Puts functions on NICs one at a time, as they arrive (Tomur's section 7.5.1).
 
 Trying every arrival on every NIC would take quadratic time. So a NIC remembers what it refused,
 and one that has refused many different functions in a row is not asked again.

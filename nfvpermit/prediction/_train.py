@@ -143,7 +143,7 @@ def train(
 
 
 def detect_pattern(training: Training, co_runs: Sequence[Run], given: Pattern | None) -> Training:
-    """Score Eq. 3 and Eq. 4 on the co-runs, and take the better unless a pattern is `given`."""
+    """Score both patterns on the co-runs, and take the better unless one is `given`."""
     models = {pattern: structs.replace(training.model, pattern=pattern) for pattern in Pattern}
     scores = {pattern: evaluate(model, co_runs).mape_percent for pattern, model in models.items()}
     best = min(scores, key=scores.__getitem__)
@@ -167,7 +167,7 @@ def _accelerator_doubts(measured: Iterable[AcceleratorRuns], pattern: Pattern) -
             )
         elif queues is not None and queues > 1:
             yield (
-                f"{source}: Eq. 6 takes a request to last queues / solo_kpps, so alone the "
+                f"{source}: the model takes a request to last queues / solo_kpps, so alone the "
                 f"accelerator gives this function 1/{queues} of solo_kpps"
             )
 

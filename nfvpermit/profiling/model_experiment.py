@@ -70,7 +70,7 @@ class TrafficSection(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         return {name: v if isinstance(v, Range) else Range(v, v) for name, v in given.items()}
 
     def defaults(self) -> dict[str, int]:
-        """The given defaults, or else the nearest values to the paper's."""
+        """The given defaults, or else the nearest values to Tomur's defaults."""
         return {
             name: round(
                 min(max(getattr(DEFAULT_TRAFFIC, name), span.min), span.max)
@@ -110,7 +110,7 @@ Loads = Annotated[tuple[Load, ...], Meta(max_length=MAX_LOADS)]
 
 
 class AdaptiveSection(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """Algorithm 1's epsilon 0, epsilon 1 and m."""
+    """The settings of Tomur's Algorithm 1: its epsilon 0, epsilon 1 and m."""
 
     prune_percent: Percent = 5.0
     split_percent: Percent = 5.0

@@ -167,7 +167,7 @@ class _Adaptive:
         if not self._space.varying:
             self._measure(Conditions(self._space.traffic({})))
         self._split_ranges([name for name, effect in self.effects.items() if effect.kept])
-        while True:  # the paper would leave the rest of the quota unused
+        while True:  # Tomur would leave the rest of the quota unused
             self._measure(self._space.draw_evenly({}))
 
     def _effect(self, name: str) -> Effect:

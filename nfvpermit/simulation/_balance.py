@@ -1,4 +1,4 @@
-"""Which threads change core: the paper's Algorithm 2, on counts of equal threads."""
+"""Which threads change core: PerfSim's Algorithm 2, on counts of equal threads."""
 
 from functools import cache
 from math import inf
@@ -12,7 +12,7 @@ _ROUNDING = 1 + 1e-9
 _TIE = 1e-6
 
 
-class Pile(Struct, Generic[Origin], eq=False, gc=False):
+class ThreadGroup(Struct, Generic[Origin], eq=False, gc=False):
     """`count` threads on one core, each of the same `load`. New ones have not run yet."""
 
     origin: Origin
@@ -22,7 +22,7 @@ class Pile(Struct, Generic[Origin], eq=False, gc=False):
 
 
 class Balancer(Generic[Origin]):
-    """Rearranges the piles of `cores` in place, and lists in `targets` the cores that got one.
+    """Rearranges the groups of `cores` in place, and lists in `targets` the cores that got one.
 
     Moving a thread that has run spends one of `allowance`. Without that bound a backlog of light
     threads would be swept to and fro whenever a heavy one came or went.
@@ -30,18 +30,18 @@ class Balancer(Generic[Origin]):
 
     __slots__ = ("_least_load", "_loads", "allowance", "cores", "targets")
 
-    def __init__(self, cores: list[list[Pile[Origin]]], allowance: int) -> None:
+    def __init__(self, cores: list[list[ThreadGroup[Origin]]], allowance: int) -> None:
         self.cores = cores
         self.allowance = allowance
         self.targets: set[int] = set()
         self._loads: list[float] = []
         least = inf
-        for piles in cores:
+        for groups in cores:
             total = 0.0
-            for pile in piles:
-                total += pile.count * pile.load
-                if pile.load < least:
-                    least = pile.load
+            for group in groups:
+                total += group.count * group.load
+                if group.load < least:
+                    least = group.load
             self._loads.append(total)
         # No smaller excess can move anything, which spares most pairs a closer look.
         self._least_load = least * (1 - 1e-5)
@@ -84,11 +84,11 @@ class Balancer(Generic[Origin]):
 
     def _feed_idle_cores(self) -> None:
         cores = self.cores
-        shared = [core for core, piles in enumerate(cores) if piles and _is_shared(piles)]
-        for core, piles in enumerate(cores):
+        shared = [core for core, groups in enumerate(cores) if groups and _is_shared(groups)]
+        for core, groups in enumerate(cores):
             if not shared:
                 return
-            if not piles:
+            if not groups:
                 source = shared[_highest([self._loads[other] for other in shared])]
                 self._move(self._lightest(source, any_thread=True), 1, source, core)
                 if not _is_shared(cores[source]):
@@ -98,41 +98,41 @@ class Balancer(Generic[Origin]):
         """Move the lightest threads, up to a load of `excess`: more would reverse the imbalance."""
         moved = False
         while excess >= self._least_load and self.cores[source]:
-            pile = self._lightest(source, any_thread=self.allowance > 0)
-            count = int(excess / pile.load + 1e-6)
-            if count > pile.count:
-                count = pile.count
-            if count and not pile.is_new:
+            group = self._lightest(source, any_thread=self.allowance > 0)
+            count = int(excess / group.load + 1e-6)
+            if count > group.count:
+                count = group.count
+            if count and not group.is_new:
                 count = min(count, self.allowance)
                 self.allowance -= count
             if not count:
                 break
-            self._move(pile, count, source, target)
-            excess -= count * pile.load
+            self._move(group, count, source, target)
+            excess -= count * group.load
             moved = True
         return moved
 
-    def _lightest(self, core: int, *, any_thread: bool) -> Pile[Origin]:
-        """A core's lightest pile, and of equals the last to come. New ones can be put first."""
-        piles = self.cores[core]
+    def _lightest(self, core: int, *, any_thread: bool) -> ThreadGroup[Origin]:
+        """A core's lightest group, and of equals the last to come. New ones can be put first."""
+        groups = self.cores[core]
         if not any_thread:
-            piles = [pile for pile in piles if pile.is_new] or piles
-        lightest, bar = piles[0], inf
-        for pile in piles:
-            if pile.load <= bar:
-                lightest, bar = pile, pile.load * _ROUNDING
+            groups = [group for group in groups if group.is_new] or groups
+        lightest, bar = groups[0], inf
+        for group in groups:
+            if group.load <= bar:
+                lightest, bar = group, group.load * _ROUNDING
         return lightest
 
-    def _move(self, pile: Pile[Origin], count: int, source: int, target: int) -> None:
-        self._loads[target] += count * pile.load
-        self._loads[source] -= count * pile.load
+    def _move(self, group: ThreadGroup[Origin], count: int, source: int, target: int) -> None:
+        self._loads[target] += count * group.load
+        self._loads[source] -= count * group.load
         self.targets.add(target)
-        if count == pile.count:
-            self.cores[source].remove(pile)
+        if count == group.count:
+            self.cores[source].remove(group)
         else:
-            pile.count -= count
-            pile = Pile(pile.origin, count, pile.load, pile.is_new)
-        self.cores[target].append(pile)
+            group.count -= count
+            group = ThreadGroup(group.origin, count, group.load, group.is_new)
+        self.cores[target].append(group)
 
 
 @cache
@@ -149,5 +149,5 @@ def _highest(loads: list[float]) -> int:
     return index
 
 
-def _is_shared(piles: list[Pile[Origin]]) -> bool:
-    return len(piles) > 1 or piles[0].count > 1
+def _is_shared(groups: list[ThreadGroup[Origin]]) -> bool:
+    return len(groups) > 1 or groups[0].count > 1

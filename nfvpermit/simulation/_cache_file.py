@@ -2,13 +2,14 @@
 
 from statistics import fmean
 
-from nfvpermit._common.csv_file import Row, Sheet, read_csv
+from nfvpermit._common.csv_file import Row, Sheet, folded, read_csv
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.text import StrPath
 from nfvpermit.simulation._cache_fit import MAX_MEASUREMENTS, CacheMeasurement
 from nfvpermit.simulation._model import CORE_MILLICORES
 
 _COUNTS = ("cache_misses", "cache_references")
+_LEAST_COUNT = 1e-6
 
 
 def read_cache_measurements(path: StrPath) -> list[CacheMeasurement]:
@@ -38,7 +39,7 @@ def read_cache_measurements(path: StrPath) -> list[CacheMeasurement]:
     for row, millicores, threads, rate in rows:
         endpoint = sheet.text(row, "endpoint")
         if sheet.text(row, "isolated_miss_rate"):
-            baseline = sheet.number(row, "isolated_miss_rate", minimum=1e-12, maximum=100)
+            baseline = _ratio(sheet, row, "isolated_miss_rate")
         elif (baseline := baselines.get(endpoint, 0.0)) == 0:
             raise InputError(
                 f"{path}: no row{f' of {quoted(endpoint)}' if endpoint else ''} has 1000 "
@@ -57,11 +58,22 @@ def read_cache_measurements(path: StrPath) -> list[CacheMeasurement]:
 
 
 def _setting(sheet: Sheet, row: Row, column: str) -> float | None:
-    return sheet.number(row, column, minimum=1, maximum=1e6) if sheet.text(row, column) else None
+    if not sheet.text(row, column):
+        return None
+    unit = "m" if column == "millicores" else ""  # as Kubernetes writes 500m
+    return sheet.number(row, column, minimum=1, maximum=1e6, unit=unit)
+
+
+def _ratio(sheet: Sheet, row: Row, column: str) -> float:
+    is_percent = sheet.text(row, column).endswith("%") or "percent" in folded(sheet.heading(column))
+    value = sheet.number(row, column, minimum=1e-12, maximum=100, unit="%")
+    return value / 100 if is_percent else value
 
 
 def _rate(sheet: Sheet, row: Row) -> float:
     if sheet.has("miss_rate"):
-        return sheet.number(row, "miss_rate", minimum=1e-12, maximum=100)
-    misses, references = (sheet.number(row, column, minimum=1e-6) for column in _COUNTS)
+        return _ratio(sheet, row, "miss_rate")
+    misses, references = (sheet.number(row, column, minimum=_LEAST_COUNT) for column in _COUNTS)
+    if misses > references > _LEAST_COUNT:
+        sheet.complain(row, None, "more cache misses than references; are the columns swapped?")
     return misses / references

@@ -1,4 +1,4 @@
-"""The coefficients of the paper's Eq. 10 and 11, fitted to measured miss rates.
+"""The coefficients of PerfSim's Eq. 10 and 11, fitted to measured miss rates.
 
 The model is a product of two lines: (1 + b1 + a1 ln millicores) (1 + b2 + a2 ln threads). With one
 of them held, the other is a linear regression, so they are fitted in turn until neither moves.
@@ -87,7 +87,7 @@ def fit_cache_model(measurements: Sequence[CacheMeasurement]) -> CacheFit:
         threads = _Line(threads.slope / scale, 0.0)
     predictions = [share.at(m) * threads.at(n) for m, n in zip(*logs, strict=True)]
     if min(predictions) <= 0 or max(map(abs, (*share, *threads))) > 100:
-        raise InputError("the miss rates do not follow Eq. 10 and 11; check the measurements")
+        raise InputError("the miss rates do not fit the cache model; check the measurements")
     squares = fsum((rate / fit - 1) ** 2 for rate, fit in zip(rates, predictions, strict=True))
     error_percent = 100 * sqrt(squares / len(rows))
     model = CacheModel(

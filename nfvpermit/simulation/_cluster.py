@@ -82,7 +82,7 @@ class Cluster:
         ]
 
     def _score_after_placing(self, needs: Amounts, used: Amounts, capacity: Amounts) -> float:
-        """Eq. 4: the weighted share in use. It is infinite if the replica does not fit."""
+        """PerfSim Eq. 4: the weighted share in use. It is infinite if the replica does not fit."""
         if lacking(needs, used, capacity):
             return inf
         s = self._scheduler

@@ -14,7 +14,7 @@ from typing import Generic
 from msgspec import Struct
 
 from nfvpermit.simulation._agenda import Agenda, Job, Lane
-from nfvpermit.simulation._balance import Balancer, Pile
+from nfvpermit.simulation._balance import Balancer, ThreadGroup
 from nfvpermit.simulation._model import CORE_MILLICORES, CacheModel, Host, Thread
 from nfvpermit.simulation._shares import CoreModel, Quota, Speed
 
@@ -64,12 +64,12 @@ class _Layout(Struct, Generic[Job], eq=False):
 class _Transition(Struct, Generic[Job], eq=False):
     """A thread is taken from each lane of `leaving`, and joins the list of those that start.
 
-    `seats` gives each thread of that list its lane, by index. `speeds` has those that change.
+    `entering` gives each thread of that list its lane, by index. `speeds` has those that change.
     `migrations` is what the balancer spent of its allowance.
     """
 
     leaving: list[CoreLane[Job]]
-    seats: list[tuple[CoreLane[Job], int]]
+    entering: list[tuple[CoreLane[Job], int]]
     speeds: list[Speed[Job]]
     migrations: int
     layout: _Layout[Job]
@@ -146,7 +146,7 @@ class Machine(Generic[Job]):
             starting = self._starting
             for lane in known.leaving:
                 starting.append(lane.remove_newest())
-            for lane, index in known.seats:
+            for lane, index in known.entering:
                 job, work = starting[index]
                 lane.add(job, work)
         for speed in known.speeds:
@@ -166,14 +166,14 @@ class Machine(Generic[Job]):
     def _work_out(self, cause: object) -> _Transition[Job]:
         """Move the threads to their cores, and return this transition. It is kept if it may be."""
         before, starting = self._layout, self._starting
-        leaving, seats, migrations = self._balance()
+        leaving, entering, migrations = self._balance()
         for lane in leaving:
             starting.append(lane.remove_newest())
         cores = list(before.cores)
         for change in self._changes + leaving:
             if isinstance(change, CoreLane) and not change.jobs:
                 cores[change.core] = [lane for lane in cores[change.core] if lane.jobs]
-        for lane, index in seats:
+        for lane, index in entering:
             if not lane.jobs:
                 cores[lane.core] = [*cores[lane.core], lane]
             job, work = starting[index]
@@ -192,7 +192,7 @@ class Machine(Generic[Job]):
             elif self._memory > 0:
                 self._memory -= len(cores) + self._threads
                 self._layouts[key], after.transitions = after, {}
-        transition = _Transition(leaving, seats, speeds, migrations, after)
+        transition = _Transition(leaving, entering, speeds, migrations, after)
         # One that used up the allowance might have gone further with more.
         is_general = migrations < self._migrations_left
         is_kept = after.transitions is not None and self._memory > 0
@@ -202,7 +202,7 @@ class Machine(Generic[Job]):
         return transition
 
     def _balance(self) -> tuple[list[CoreLane[Job]], list[tuple[CoreLane[Job], int]], int]:
-        """The `leaving`, `seats` and `migrations` of a transition.
+        """The `leaving`, `entering` and `migrations` of a transition.
 
         New threads start on core 0. The load of the others is the share that they last had.
         """
@@ -214,37 +214,37 @@ class Machine(Generic[Job]):
                 count += 1
         if self._threads <= 1 or self.host.cores == 1:
             return [], [(self._lane(kind, 0), n) for kind in new for n in new[kind]], 0
-        piles: list[list[Pile[CoreLane[Job]]]] = []
+        groups: list[list[ThreadGroup[CoreLane[Job]]]] = []
         for lanes in self._layout.cores:
-            piles.append(on_core := [])
+            groups.append(on_core := [])
             for lane in lanes:
                 if lane.jobs:
                     load = lane.millicores * lane.kind.usage
-                    on_core.append(Pile(lane, len(lane.jobs), load, False))
+                    on_core.append(ThreadGroup(lane, len(lane.jobs), load, False))
         for kind, indexes in new.items():
             share = (kind.quota.millicores or CORE_MILLICORES) / kind.quota.threads
             load = min(share, CORE_MILLICORES) * kind.usage
-            piles[0].append(Pile(self._lane(kind, 0), len(indexes), load, True))
-        balancer = Balancer(piles, self._migrations_left)
+            groups[0].append(ThreadGroup(self._lane(kind, 0), len(indexes), load, True))
+        balancer = Balancer(groups, self._migrations_left)
         balancer.balance()
         leaving: list[CoreLane[Job]] = []
-        seats: list[tuple[CoreLane[Job], int]] = []
+        entering: list[tuple[CoreLane[Job], int]] = []
         for core in sorted(balancer.targets | {0}, reverse=True):
-            for pile in piles[core]:
-                origin = pile.origin
-                if pile.is_new:  # a pile takes the newest threads, and seats the oldest first
-                    taken = new[origin.kind][-pile.count :]
-                    del new[origin.kind][-pile.count :]
+            for group in groups[core]:
+                origin = group.origin
+                if group.is_new:  # a group takes the newest threads, and adds the oldest first
+                    taken = new[origin.kind][-group.count :]
+                    del new[origin.kind][-group.count :]
                 elif origin.core != core:
-                    taken = list(range(count + pile.count - 1, count - 1, -1))
-                    count += pile.count
-                    leaving += [origin] * pile.count
+                    taken = list(range(count + group.count - 1, count - 1, -1))
+                    count += group.count
+                    leaving += [origin] * group.count
                 else:
                     continue
                 lane = self._lane(origin.kind, core)
                 for index in taken:
-                    seats.append((lane, index))
-        return leaving, seats, self._migrations_left - balancer.allowance
+                    entering.append((lane, index))
+        return leaving, entering, self._migrations_left - balancer.allowance
 
     def _lane(self, kind: ThreadKind[Job], core: int) -> CoreLane[Job]:
         if core not in kind.lanes:
@@ -253,7 +253,7 @@ class Machine(Generic[Job]):
 
 
 def thread_kind(thread: Thread, quota: Quota, on_finish: Callable[[Job], None]) -> ThreadKind[Job]:
-    """A thread's cycles on a core (Eq. 13). `on_finish` gets its job when it leaves the core."""
+    """A thread's cycles on a core (PerfSim Eq. 13). `on_finish` gets its job when they end."""
     references = thread.cache_references
     miss_rate = thread.cache_misses / references if references else 0.0
     return ThreadKind(

@@ -161,7 +161,7 @@ class Deployment(Generic[Job]):
     def _after_core(
         self, replica: Replica[Job], thread: Thread, number: int
     ) -> Callable[[Job], None]:
-        """What a thread does when it leaves its core: disk work, then idling (Eq. 18 and 19)."""
+        """What a thread does after its CPU time: disk work, then idling (PerfSim Eq. 18, 19)."""
         agenda, end = self._agenda, self._on_thread_end
         limit = replica.disk_limit if thread.disk_bytes else None
         wait_s = thread.idle_s + (thread.disk_bytes / replica.disk_bytes_s if limit is None else 0)

@@ -183,7 +183,7 @@ class Scheduler(Struct, frozen=True, kw_only=True):
 
 
 class CacheModel(Struct, frozen=True, kw_only=True):
-    """Extra cache misses, each `intercept + slope * ln(x)` (the paper's Eq. 10 and 11).
+    """Extra cache misses, each `intercept + slope * ln(x)` (PerfSim's Eq. 10 and 11).
 
     x is the thread's millicores for `share_*`, and the threads on its core for `threads_*`. The
     defaults are those that PerfSim's authors measured on their Core i7 hosts.

@@ -103,7 +103,7 @@ class Network(Generic[Job]):
 
     Routes that are joined by shared pipes form a group, whose rates depend only on how many
     transfers each of them has. Small groups come up again and again, so their rates are kept.
-    By the original simulator's rule, which `compat` chooses, they depend on the last rates too.
+    By the original PerfSim's rule, which `compat` chooses, they depend on the last rates too.
     """
 
     __slots__ = ("_changed", "_compat", "_known", "_share", "agenda", "on_finish")

@@ -42,6 +42,9 @@ _KNOWN |= {event for pair in REFERENCES_AND_MISSES for event in pair}
 
 _NAMES = "|".join(map(re.escape, sorted(_KNOWN, key=len, reverse=True)))
 _EVENT = re.compile(rf"(?:(\w+)/)?({_NAMES})(?::(\w*))?(?:/(\w*))?", re.IGNORECASE)
+_PMU_AFTER_EVENT = re.compile(
+    r"(?<![\w.-])([A-Za-z][\w.-]*+(?::\w+)?) \[([a-z]\w*)\]"
+)  # --no-merge
 _NOT_A_CORE = re.compile(
     "uncore|dsu|cmn|cc[ni]|smmu|ddr|dmc|l3c|hisi|nvidia"
 )  # they count cycles too
@@ -57,7 +60,7 @@ _TEXT_SHARE = re.compile(r"[(\[] ?(\d+[.,]\d+)%[)\]]\s*$")
 # Not read as JSON, because in some locales perf writes 100,00 there.
 _JSON_OBJECT = re.compile(r"\{[^{}]*\}")
 _JSON_PAIR = re.compile(r'"([\w-]+)"\s*:\s*(?:"([^"]*)"|([\d.,]*\d))')
-_JSON_PLACES = ("cpu", "core", "cache", "cluster", "die", "socket", "node", "cgroup")
+_JSON_PLACES = ("cpu", "core", "cache", "cluster", "die", "socket", "node")
 _TIME = re.compile(r"\d+[.,]\d+")
 _THREAD = re.compile(r".*-(\d+)")
 _NEW_RUN = re.compile(r"# started on|\s*Performance counter stats for")
@@ -70,11 +73,12 @@ class Count(NamedTuple):
 
     run: int  # of the runs in a file that was appended to
     interval: str  # the time, with -I
-    place: str  # the CPU, core, socket or cgroup, where perf keeps them apart
+    place: str  # the CPU, core or socket, where perf keeps them apart
+    cgroup: str
     thread: str
     pmu: str
     event: str
-    privileges: str  # "u" for cycles:u; empty for all
+    privileges: str  # "u" for cycles:u, "G" for cycles:G; empty for all
     value: float
     running_ns: float | None
     running_percent: float
@@ -107,17 +111,17 @@ def read_counts(text: str, source: str) -> list[Count]:
         before = [cell for cell in line.before if cell != "summary"]
         interval = before.pop(0) if before and _TIME.fullmatch(before[0]) else ""
         thread = _THREAD.fullmatch(before[-1]) if before else None
-        privileges = set(match[3] or match[4] or "") & set("ukh")
         percent = _number(line.running_percent)
         counts.append(
             Count(
                 run=run,
                 interval=interval,
-                place=" ".join([*([] if thread else before), line.cgroup]),
+                place="" if thread else " ".join(before),
+                cgroup=line.cgroup,
                 thread=thread[1] if thread else "",
                 pmu=match[1] or "",
                 event=_ALIASES.get(match[2].lower(), match[2].lower()),
-                privileges="" if privileges >= set("uk") else "".join(sorted(privileges)),
+                privileges=_privileges(match[3] or match[4] or ""),
                 value=value,
                 running_ns=_number(line.running_ns),
                 running_percent=100.0 if percent is None else percent,
@@ -128,6 +132,14 @@ def read_counts(text: str, source: str) -> list[Count]:
     return counts
 
 
+def _privileges(modifiers: str) -> str:
+    """Those of an event's modifiers that leave a part out: user or kernel, and guest or host."""
+    given = set(modifiers)
+    levels = set() if given >= set("uk") else given & set("ukh")
+    sides = set() if given >= set("GH") else given & set("GH")
+    return "".join(sorted(levels | sides))
+
+
 def _number(text: str) -> float | None:
     value = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
     return value if value is not None and value <= _MAX_COUNT else None
@@ -135,7 +147,7 @@ def _number(text: str) -> float | None:
 
 def _lines(text: str) -> Iterator[tuple[int, _Line | None]]:
     """Each line that may hold a count, with its number; None where another run starts."""
-    text = unicodedata.normalize("NFKC", text)
+    text = _PMU_AFTER_EVENT.sub(r"\2/\1/", unicodedata.normalize("NFKC", text))
     if is_json := '"counter-value"' in text:
         text = _JSON_OBJECT.sub(_on_one_line, text)
     else:
@@ -164,10 +176,13 @@ def _json_line(line: str) -> _Line | None:
     fields = {key: text or number for key, text, number in _JSON_PAIR.findall(line)}
     if "counter-value" not in fields:
         return None
-    place = "/".join(fields.get(key, "") for key in _JSON_PLACES)
-    before = [fields[key] for key in ("interval", "thread") if key in fields]
+    place = " ".join(f"{key} {fields[key]}" for key in _JSON_PLACES if key in fields)
+    before = [fields[key] for key in ("interval", "timestamp", "thread") if key in fields]
     running = fields.get("event-runtime", ""), fields.get("pcnt-running", "")
-    return _Line(before, fields["counter-value"], fields.get("event", ""), place, *running)
+    event, cgroup = fields.get("event", ""), fields.get("cgroup", "")
+    return _Line(
+        [*before, place] if place else before, fields["counter-value"], event, cgroup, *running
+    )
 
 
 def _text_line(line: str) -> _Line | None:

@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from math import inf
 from operator import attrgetter
+from pathlib import PurePosixPath
 from typing import NamedTuple
 
 from nfvpermit._common.errors import InputError
@@ -84,7 +85,7 @@ def _cache_events(events: dict[str, float]) -> tuple[str, str]:
 
 
 def _thread(events: dict[str, float], requests: int, penalty: float) -> Thread:
-    """Measured cycles include the stalls that Eq. 13 adds, so these are taken out of the CPI."""
+    """Measured cycles include the stalls that PerfSim Eq. 13 adds, so the CPI leaves them out."""
     loads, stores, both = (
         next((events[e] for e in kind if e in events), 0)
         for kind in (LOADS, STORES, LOADS_AND_STORES)
@@ -111,20 +112,45 @@ def _totals(path: StrPath) -> tuple[dict[str, dict[str, float]], list[str]]:
     counts = read_counts(text, str(path))
     if any(count.interval for count in counts):  # the others are the intervals' summary
         counts = [count for count in counts if count.interval]
+    counts = _without_nested_cgroups(counts)
     notes = []
     always_running = [_counter(count) for count in counts if count.running_percent >= 100]
     if len(set(always_running)) < len(always_running):  # these may be runs that were joined
         notes.append("an event is counted more than once, and its counts are averaged, not summed")
     slots = [
         [_of_one_pmu(own) for own in _grouped(slot, attrgetter("pmu"))]
-        for slot in _grouped(counts, attrgetter("run", "interval", "place", "thread", "event"))
+        for slot in _grouped(
+            counts, attrgetter("run", "interval", "place", "cgroup", "thread", "event")
+        )
     ]
+    if _differ_in_privileges(counts):
+        notes.append("instructions and cycles differ in modifiers such as :u, so the CPI is off")
     are_parts = bool(_SYSTEM_WIDE.search(text)) or not all(map(_share_one_run, slots))
     totals: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
     for slot in slots:
         value = sum(count.value for count in slot) if are_parts else _mean(slot).value
         totals[slot[0].thread][slot[0].event] += value
     return {thread: dict(events) for thread, events in totals.items()}, notes
+
+
+def _without_nested_cgroups(counts: list[Count]) -> list[Count]:
+    """A cgroup's count includes those of the cgroups below it."""
+    paths = {name: PurePosixPath("/", name) for name in {c.cgroup for c in counts} if name}
+    counted = {(count.event, paths[count.cgroup]) for count in counts if count.cgroup}
+    nested = {
+        (event, path)
+        for event, path in counted
+        if any((event, parent) in counted for parent in path.parents)
+    }
+    return [count for count in counts if (count.event, paths.get(count.cgroup)) not in nested]
+
+
+def _differ_in_privileges(counts: list[Count]) -> bool:
+    """Whether one of instructions and cycles leaves out the kernel, and the other does not."""
+    in_kernel = {
+        count.event for count in counts if "k" in count.privileges or "u" not in count.privileges
+    }
+    return ("instructions" in in_kernel) != ("cycles" in in_kernel)
 
 
 def _counter(count: Count) -> Hashable:

@@ -1,4 +1,4 @@
-"""The host of each replica: the paper's Algorithm 1, and a search where that finds no room."""
+"""The host of each replica: PerfSim's Algorithm 1, and a search where that finds no room."""
 
 from collections import Counter
 from collections.abc import Iterator

@@ -69,7 +69,7 @@ def make_plan(scenario: Scenario) -> Plan | list[Problem]:
 
 
 def unroll(entry: EndpointName, calls: Sequence[Call]) -> list[Step]:
-    """A chain as a tree (the paper's alternative graph), so that a cycle is walked once.
+    """A chain as a tree (PerfSim's alternative graph), so that a cycle is walked once.
 
     Each call makes a new copy of its target, and leaves from the newest copy of its source. A call
     that is listed before its source is reached waits until it is.

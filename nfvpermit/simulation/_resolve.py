@@ -22,7 +22,7 @@ from nfvpermit.simulation._model import (
 from nfvpermit.simulation._resolve_chains import ChainResolver
 
 _NS = 1e-9
-# Hosts are written in GB and the paper's requests in bytes; nobody means a million of the one, or
+# Hosts are written in GB and PerfSim's requests in bytes; nobody means a million of the one, or
 # fewer of the other.
 _LEAST_SIZE_IN_BYTES = 1e6
 _ALGORITHMS: dict[str, Algorithm] = {

@@ -72,7 +72,7 @@ class Paths:
         return min(self._bandwidths(link.source)[1], self._bandwidths(link.target)[0])
 
     def delay_s(self, path: list[Link]) -> float:
-        """The latency of a path's links and routers (Eq. 22)."""
+        """The latency of a path's links and routers (PerfSim Eq. 22)."""
         routers = self.topology.routers
         in_routers = sum([routers[link.source].latency_s for link in path[1:]])
         return in_routers + sum([link.latency_s for link in path])

@@ -26,7 +26,7 @@ def simulate(
 ) -> Result:
     """Run a scenario until every request has ended. Raises InputError if it cannot run.
 
-    `compat` adopts the original simulator's speed factor and its sharing of bandwidth, and leaves
+    `compat` adopts the original PerfSim's speed factor and its sharing of bandwidth, and leaves
     out disk time. `seed` decides random arrivals. `repeats` runs them with that many seeds, from
     `seed` upwards, and pools the requests.
     `progress` is called now and then with the requests that have ended, and their total.

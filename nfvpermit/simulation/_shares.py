@@ -49,7 +49,7 @@ class CoreModel:
         self.millicore_hz, self._cache = clock_hz / CORE_MILLICORES, cache
 
     def rate(self, kind: ThreadKind[Job], millicores: float, neighbours: int) -> float:
-        """One over a thread's CPU time at a share, among `neighbours` threads (Eq. 10 to 16)."""
+        """1 / a thread's CPU time at a share, among `neighbours` threads (PerfSim Eq. 10 to 16)."""
         cycles = kind.busy_cycles
         if kind.stall_cycles:
             cache = self._cache

@@ -1,4 +1,4 @@
-"""The two rules by which transfers share bandwidth: max-min fair, and the original simulator's.
+"""The two rules by which transfers share bandwidth: max-min fair, and the original PerfSim's.
 
 Each takes the routes whose number of transfers has changed, and sets every rate that this affects.
 """
@@ -31,7 +31,7 @@ def share_max_min(changed: list[Route[Job]]) -> None:
 
 
 def share_as_original(changed: list[Route[Job]]) -> None:
-    """Give each transfer the least of its parts of its pipes, as the original simulator does.
+    """Give each transfer the least of its parts of its pipes, as PerfSim's own simulator does.
 
     Every pipe is split equally. In a link, what transfers cannot use because they get less in
     another pipe is handed on once. But it goes only to transfers that are new or were faster than

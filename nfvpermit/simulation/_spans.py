@@ -13,7 +13,7 @@ from nfvpermit._common.errors import InputError, quoted
 from nfvpermit._common.schema import Finite, KeyPath, convert
 from nfvpermit._common.text import StrPath, read_text
 
-_OTLP_KINDS = {2: "server", 3: "client", 4: "producer", 5: "consumer"}
+_OTLP_KINDS = {"2": "server", "3": "client", "4": "producer", "5": "consumer"}
 _OTLP_LISTS = ("resourceSpans", "resource_spans", "batches")
 _NO_SERVICE = ("", "OTLPResourceNoServiceName")
 
@@ -115,8 +115,8 @@ class _OtlpSpan(Struct, rename="camel"):
     span_id: str
     trace_id: str = ""
     parent_span_id: str | None = None
-    name: str = "unknown"
-    kind: int | str = 0
+    name: str | None = None
+    kind: int | str | None = None
     start_time_unix_nano: _Nanoseconds = 0.0
     end_time_unix_nano: _Nanoseconds = 0.0
     attributes: list[_OtlpAttribute] | None = None
@@ -162,7 +162,8 @@ def _spans_in(data: Any, source: str, at: KeyPath = ()) -> Iterator[Span]:
         yield from _spans_in(data[key] or [], source, (*at, key))  # the envelope of an API
     elif "id" in keys or "traceId" in keys:
         yield _from_zipkin(convert(data, _ZipkinSpan, source, at))
-    elif keys.isdisjoint(("resourceMetrics", "resourceLogs")):  # a collector may write all three
+    # A collector may write metrics, logs and empty batches to the same file.
+    elif data != {} and keys.isdisjoint(("resourceMetrics", "resourceLogs")):
         raise InputError(
             f"{source}: not a trace; give the JSON of Jaeger, Zipkin v2, OTLP or Tempo, for one "
             "trace and not for a search"
@@ -219,13 +220,13 @@ def _from_otlp(batch: _OtlpBatch) -> Iterator[Span]:
     service = _attributes(batch.resource.attributes if batch.resource else None).get("service.name")
     for scope in batch.scope_spans or batch.instrumentation_library_spans or ():
         for span in scope.spans or ():
-            kind = _OTLP_KINDS.get(span.kind, "") if isinstance(span.kind, int) else span.kind
+            kind = _OTLP_KINDS.get(str(span.kind), str(span.kind))
             yield Span(
                 trace_id=_in_hex(span.trace_id),
                 id=_in_hex(span.span_id),
                 parent_id=_parent(_in_hex(span.parent_span_id or "")),
                 service=None if service is None else str(service),
-                name=span.name,
+                name="unknown" if span.name is None else span.name,
                 kind=kind.lower().removeprefix("span_kind_"),
                 start=float(span.start_time_unix_nano),
                 end=float(span.end_time_unix_nano),

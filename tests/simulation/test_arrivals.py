@@ -214,6 +214,11 @@ def recorded(folder, text):
         "Access log\n\nTime (ms);Path\n1700000002000;/\n1700000000500;/\n1700000000000;/a\n",
         "timestamp\n2025-01-31T12:00:00Z\n2025-01-31T13:00:00.5+01:00\n2025-01-31 12:00:02\n",
         "chain,arrival_s\negress,10\nother,11\negress,10.5\negress,12\n",
+        "timeStamp,elapsed\n1930000000000,5\n1930000000500,5\n1930000002000,5\n",
+        "time\n23:59:59\n23:59:59.5\n00:00:01\n",
+        "Date;Time\n31.01.2031;23:59:59\n31.01.2031;23:59:59,5\n01.02.2031;00:00:01\n",
+        "timestamp\n4 Mar 2031 10:00:00\n4 Mar 2031 10:00:00.5\n4 Mar 2031 10:00:02\n",
+        "frame.time_relative,chain\n0,\n0.5,\n2,\n",
     ],
 )
 def test_files_of_arrivals(tmp_path, text):
@@ -225,7 +230,12 @@ def test_files_of_arrivals(tmp_path, text):
     ("text", "message"),
     [
         ("0.1\n0.2\n", "no column of times"),
-        ("time\n1700000000000\n", "name the column arrival_ms"),
+        ("time\n0\n90000000000\n", "name the column arrival_ms"),
+        ("time,Requests\n0,100\n1,250\n", "the counts in column 'Requests' would be lost"),
+        ("metric_name,timestamp\nhttp_reqs,1\nvus,1\n", "more than one metric_name"),
+        ("chain,time\negress,1\nEgress,2\n", "'Egress' is also spelt 'egress'"),
+        ("chain,time\negress,1\n,2\n", "line 3, column 'chain': the cell is empty"),
+        ("time\n10:00:01\nsoon\n", "line 3, column 'time': 'soon' is not a time"),
         ("time\n1\nsoon\n", "line 3"),
         ("time\n2025-13-01\n", "is not a time"),
         ("chain,time\negres,1\n", "did you mean 'egres'?"),

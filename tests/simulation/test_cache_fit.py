@@ -10,6 +10,7 @@ from msgspec.structs import astuple
 
 from nfvpermit import InputError
 from nfvpermit.simulation import CacheMeasurement, CacheModel, fit_cache_model, load_scenarios
+from nfvpermit.simulation._cache_file import read_cache_measurements
 from tests.support.simulation import EXAMPLES, edited_example
 
 SHARES, THREADS = (50, 100, 200, 400, 700, 1000), (1, 2, 4, 8, 16)
@@ -92,6 +93,19 @@ def test_each_endpoint_is_compared_with_itself_alone(cli, tmp_path):
     assert astuple(load_scenarios(file)["1"].cache_model) == pytest.approx(known, abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "millicores,threads,Miss rate (%),isolated_miss_rate\n500,1,15,0.12",
+        "millicores,threads,miss_rate,isolated_miss_rate\n500m,1,0.15,12 %",
+    ],
+)
+def test_percentages_and_kubernetes_quantities(tmp_path, text):
+    (table := tmp_path / "misses.csv").write_text(text)
+    [row] = read_cache_measurements(table)
+    assert (row.millicores, row.relative_miss_rate) == (500, pytest.approx(1.25))
+
+
 def test_the_example_prints_only_json(cli):
     assert list(json.loads(cli("scenario", "cache", EXAMPLES / "ids-misses.csv").out)) == [
         "cache_model"
@@ -105,6 +119,7 @@ def test_the_example_prints_only_json(cli):
         ("millicores,threads,miss_rate\n100,1,0.2\n200,1,0.1", "no row has 1000 millicores"),
         ("millicores,threads,miss_rate\n1000,0,0.2", "line 2, column 'threads'"),
         ("millicores,threads,miss_rate,isolated_miss_rate\n100,1,0.2,0.1", "vary neither"),
+        ("millicores,threads,cache_references,cache_misses\n1000,1,10,90", "columns swapped"),
     ],
 )
 def test_bad_files(cli, tmp_path, text, message):

@@ -17,6 +17,7 @@ from nfvpermit.simulation import (
     chain_from_trace,
     threads_from_perf_stat,
 )
+from nfvpermit.simulation._perf_stat import read_perf_stat
 from nfvpermit.simulation._traces import read_trace
 from tests.support.simulation import EXAMPLES, chain_of, latencies, scenario_of
 
@@ -57,6 +58,12 @@ def saved(tmp_path_factory):
         "400,,instructions,/a,9,100.00\n200,,instructions,/b,9,100.00\n300,,cycles,/a,9,100.00\n",
         "# started on A\n400,,instructions\n300,,cycles\n# started on B\n200,,instructions\n",
         "900,,instructions,25,25,00,,\n500,,instructions,75,75,00,,\n300,,cycles,9,100,00,,\n",
+        "400,,instructions:G\n200,,instructions:H\n100,,cycles:G\n200,,cycles:H\n",
+        "600,,instructions,/\n200,,instructions,a\n300,,cycles,a\n100,,cycles,a/b\n",
+        "500,,instructions [cpu_core],9\n100,,instructions [cpu_atom],9\n300,,cycles [cpu_core],9",
+        '{"timestamp": 1.0, "counter-value": "200", "event": "instructions"}\n'
+        '{"timestamp": 2.0, "counter-value": "400", "event": "instructions"}\n'
+        '{"timestamp": 2.0, "counter-value": "300", "event": "cycles"}\n',
         # A process on a hybrid CPU, whose counters also had to take turns.
         "900,,cpu_atom/instructions/,10,10.00\n500,,cpu_core/instructions/,30,30.00\n300,,cycles",
         # The whole of a hybrid CPU with more cores of one type, taking turns likewise.
@@ -102,6 +109,18 @@ def test_every_form_and_locale_gives_the_same_threads(saved, measured, grouping,
     ]
     found = [(t.instructions, t.cpi) for t in threads_from_perf_stat(saved("\n".join(lines)))]
     assert sorted(found) == sorted((done, cycles / done) for cycles, done in measured)
+
+
+def test_a_cpi_from_events_that_count_different_things_is_noted(saved):
+    notes = read_perf_stat(saved("600,,instructions:u\n300,,cycles\n"), 1, 5).notes
+    assert "differ in modifiers" in notes[0]
+
+
+def test_otlp_with_nulls_and_an_empty_batch(saved):
+    resource = {"attributes": [{"key": "service.name", "value": {"stringValue": "gate"}}]}
+    spans = [{"spanId": "1", "name": "in", "kind": None}]
+    batch = {"resourceSpans": [{"resource": resource, "scopeSpans": [{"spans": spans}]}]}
+    assert read_trace(saved(json.dumps(batch) + "\n{}\n"), None, 0).entry == ("gate", "in")
 
 
 def test_arms_cache_events(saved):
