@@ -6,11 +6,7 @@ FROM $BASE AS build
 # To build without a network, mount a folder of wheels and set these to 1 and to that folder.
 ARG PIP_NO_INDEX=0
 ARG PIP_FIND_LINKS=
-COPY pyproject.toml constraints.txt README.md LICENSE NOTICE /src/
-COPY nfvpermit /src/nfvpermit
-COPY drivers /src/drivers
-COPY configs /src/configs
-COPY systemd /src/systemd
+COPY . /src
 RUN python3 -m venv /opt/nfvpermit \
     && /opt/nfvpermit/bin/pip install --no-cache-dir -c /src/constraints.txt /src \
     && /opt/nfvpermit/bin/pip uninstall --yes pip setuptools

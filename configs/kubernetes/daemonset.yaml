@@ -27,7 +27,7 @@ spec:
       automountServiceAccountToken: false  # it never calls the API server
       enableServiceLinks: false
       hostPID: true      # to see the VNFs' threads, and to name them to the kernel
-      hostNetwork: true  # to read PFs, and to share the host's lock on resctrl
+      hostNetwork: true  # to read PFs and the host's end of each veth
       containers:
         - name: nfvpermit
           image: nfvpermit
@@ -69,7 +69,7 @@ spec:
             - {name: cgroups, mountPath: /sys/fs/cgroup, readOnly: true}
             - {name: cri, mountPath: /run/cri, readOnly: true}
             - {name: state, mountPath: /var/lib/nfvpermit}
-            - {name: api, mountPath: /run/nfvpermit}
+            - {name: run, mountPath: /run/nfvpermit}
             - {name: config, mountPath: /etc/nfvpermit, readOnly: true}
       volumes:
         - name: resctrl
@@ -82,7 +82,8 @@ spec:
           hostPath: {path: /run/containerd, type: Directory}
         - name: state
           hostPath: {path: /var/lib/nfvpermit, type: DirectoryOrCreate}
-        - name: api
-          emptyDir: {}
+        # The API's socket, and the lock that keeps a second daemon off this node.
+        - name: run
+          hostPath: {path: /run/nfvpermit, type: DirectoryOrCreate}
         - name: config
           configMap: {name: nfvpermit}

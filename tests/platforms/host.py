@@ -23,6 +23,7 @@ release_after = 1
 headroom = 0
 """
 CONFIG = "/etc/nfvpermit/nfvpermit.toml"
+API_SOCKET = "/run/nfvpermit/api.sock"
 
 
 class Host:
@@ -31,7 +32,6 @@ class Host:
     def __init__(self, sandbox, mock="xeon-11way"):
         need_fuse()
         self.sandbox, self.root, self.daemon = sandbox, sandbox.folder / "root", None
-        self.socket = "/run/nfvpermit/api.sock"
         (sandbox.folder / "table.csv").write_text(TABLE)
         served = sandbox.start(*sandbox.nfvpermit("mock", self.root, "--host", mock))
         served.wait_until(lambda: "Mock ready" in served.log.read_text(), "the mock")
@@ -52,7 +52,7 @@ class Host:
         return self.sandbox.run(*self.sandbox.nfvpermit(*arguments), **options)
 
     def status(self):
-        endpoint = f"ipc://{self.sandbox.outside(self.socket)}"
+        endpoint = f"ipc://{self.sandbox.outside(API_SOCKET)}"
         with suppress(HostError), Client(endpoint, timeout=2) as client:
             return client.status()
 

@@ -1,6 +1,7 @@
 """Labelled containers and pods on real runtimes."""
 
 import signal
+from contextlib import suppress
 
 import pytest
 
@@ -20,6 +21,14 @@ def expect_outage_to_cost_no_group(host, runtime, name, threads):
     runtime.start()
     host.wait_until(lambda: "cannot read" not in str(host.status()), "the runtime to be read")
     assert host.threads(name) == threads
+
+
+def two_sleepers(host, name):
+    """The group's threads, once the runtime's own short-lived helpers have left it."""
+    threads = host.threads(name) or ()
+    with suppress(OSError):
+        programs = [host.sandbox.outside(f"/proc/{each}/comm").read_text() for each in threads]
+        return threads if programs == ["sleep\n"] * 2 else None
 
 
 def expect_no_secret(host):
@@ -48,8 +57,8 @@ def test_a_container_is_protected_followed_and_let_go(sandbox, host, kind):
     host.expect_traffic_to_move_schemata("fw", host.veth_of(second))
 
     engine("exec", "-d", "fw", *SLEEP)  # not a child of the container's first process
-    host.wait_until(lambda: len(host.threads("fw")) == 2, "the process of exec")
-    expect_outage_to_cost_no_group(host, engine, "fw", host.threads("fw"))
+    threads = host.wait_until(lambda: two_sleepers(host, "fw"), "the process of exec")
+    expect_outage_to_cost_no_group(host, engine, "fw", threads)
     expect_no_secret(host)
 
     engine("kill", "fw")

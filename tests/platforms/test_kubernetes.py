@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 from nfvpermit_drivers.platforms import cri
 from nfvpermit_drivers.platforms.protobuf import repeated
+from nfvpermit_drivers.resctrl.locks import CLAIM_FILE
 from tests.platforms.cri_schema import cri_messages
 from tests.platforms.runtimes import Containerd, Podman
 from tests.support.needs import REPO, need, need_program
@@ -38,6 +39,13 @@ def test_the_manifest_passes_a_strict_schema_check(manifest, version):
     misspelt = json.loads(json.dumps(manifest["DaemonSet"]).replace("hostPID", "hostPid"))
     with pytest.raises(kubernetes_validate.ValidationError):
         kubernetes_validate.validate(misspelt, version, strict=True)
+
+
+def test_the_pod_shares_the_folder_of_the_hosts_claim(manifest):
+    spec, folder = manifest["DaemonSet"]["spec"]["template"]["spec"], str(Path(CLAIM_FILE).parent)
+    (name,) = (m["name"] for m in spec["containers"][0]["volumeMounts"] if m["mountPath"] == folder)
+    (volume,) = (volume for volume in spec["volumes"] if volume["name"] == name)
+    assert volume["hostPath"]["path"] == folder
 
 
 def test_our_requests_mean_what_we_think():
@@ -147,7 +155,7 @@ def test_the_image_builds_and_protects_a_pod_with_the_manifests_rights(manifest,
     runtime.load(build_image(sandbox, container["image"]), container["image"])
     pod = runtime.run_pod("nfvpermit", "daemon", **options)
     daemon = runtime.run_container(pod, "nfvpermit", **settings)
-    host.daemon, host.socket = runtime.server, "/run/volumes/api/api.sock"
+    host.daemon = runtime.server
 
     ours, as_a_user = {"nfvpermit/profile": "firewall"}, {"run_as_user": {"value": 1000}}
     runtime.run_container(runtime.run_pod("tenant", "greedy", ours), "main")
