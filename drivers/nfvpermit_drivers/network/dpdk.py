@@ -81,7 +81,7 @@ def _decode(reply: bytes, into: type[T]) -> T:
 
 
 class Telemetry:
-    """One connection to one application, which serves only ten. It is made again when needed."""
+    """One connection to one application, made again when needed. DPDK allows only ten at once."""
 
     def __init__(self, path: Path, timeout_s: float = ANSWER_TIMEOUT_S) -> None:
         self._path = path
@@ -97,7 +97,7 @@ class Telemetry:
         async with self._turn:
             try:
                 async with asyncio.timeout(self._timeout_s):
-                    return await self._read_across_restart(port)
+                    return await self._read_or_reconnect(port)
             except (OSError, EOFError, ValueError) as error:
                 self.close()
                 raise self._explain(error) from None
@@ -114,7 +114,7 @@ class Telemetry:
             self._socket.close()
             self._socket = None
 
-    async def _read_across_restart(self, port: int) -> PortCounters:
+    async def _read_or_reconnect(self, port: int) -> PortCounters:
         if self._socket is not None:
             try:
                 return await self._read(self._socket, port)
@@ -181,7 +181,7 @@ class Telemetry:
         elif isinstance(error, EOFError | ConnectionError):
             reason = "hung up; DPDK serves 10 telemetry clients at most, so close another one"
         elif isinstance(error, PermissionError):
-            reason = "is closed to this user; run as root or as the application's user"
+            reason = "cannot be opened by this user; run as root or as the application's user"
         else:
             reason = f"does not speak DPDK telemetry ({error}); name a dpdk_telemetry.v2 socket"
         return DriverError(f"DPDK socket {self._path} {reason}", code)

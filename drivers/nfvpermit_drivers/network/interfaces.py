@@ -24,7 +24,7 @@ from nfvpermit_drivers.network.port_counters import SOFTWARE_PORT, Direction, Po
 from nfvpermit_drivers.network.socket_drops import SocketDrops
 
 LINK_CHECK_S = 0.1  # how often the namespace and its links are checked for changes, at most
-_EVENT = struct.Struct("=20xI")  # the interface's index, in news of a link or of a qdisc
+_EVENT = struct.Struct("=20xI")  # the interface's index, in an event of a link or a qdisc
 _EVENT_BUFFER_BYTES = 65536
 # Asking for one interface costs about as much as this many in a dump of all.
 _DUMPED_PER_QUESTION = 3
@@ -112,7 +112,7 @@ class Interfaces:
         if self._sockets is None or self._clock() - self._checked_s >= LINK_CHECK_S:
             self._checked_s = self._clock()
             self._sockets = self._connect()
-            self._take_news(self._sockets[1])
+            self._forget_changed_links(self._sockets[1])
         queries = self._sockets[0]
         wanted, self._wanted, self._stats, self._qdisc_drops = self._wanted, set(), {}, {}
         asked_s = self._clock()
@@ -153,7 +153,7 @@ class Interfaces:
     def _find(self, queries: socket.socket, name: str) -> _Port:
         link = links.find_link(queries, name)
         self._missing.pop(name, None)
-        if link.down:  # not remembered, since the news of a carrier can come a second late
+        if link.down:  # not remembered, since the event of a carrier can come a second late
             raise DriverError(f"interface {name!r}{self._where} {link.down}", errno.ENETDOWN)
         port = _Port(link, (self._inode, link.ifindex), self._peer_drops(queries, link))
         self._ports[name] = port
@@ -173,8 +173,8 @@ class Interfaces:
             return partial(link_stats.foreign_tx_dropped, queries, question)
         return None
 
-    def _take_news(self, events: socket.socket) -> None:
-        """Forget the links that have changed: a name may have passed to another interface."""
+    def _forget_changed_links(self, events: socket.socket) -> None:
+        """Read the kernel's link events. After one, a name may belong to another interface."""
         changed: set[int | None] = set()
         while True:
             try:
@@ -183,7 +183,7 @@ class Interfaces:
                 break
             except OSError as error:
                 self._ports, self._senders = {}, {}
-                if error.errno != errno.ENOBUFS:  # which says only that some news was lost
+                if error.errno != errno.ENOBUFS:  # which says only that some events were lost
                     break
         if changed:
             self._senders = {i: link for i, link in self._senders.items() if i not in changed}

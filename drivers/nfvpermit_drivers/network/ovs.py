@@ -76,7 +76,7 @@ class Switch:
         port, stats = self._ports.get(name), None
         if port and not port.bridge.failure:
             stats = await port.bridge.port_stats(port.number)
-        # A port that has grown younger is another one, which took over the number.
+        # If the port's age has fallen, a new port has taken over the number.
         if not port or not stats or (port.latest and stats[-2:] < port.latest[-2:]):
             self._ports.pop(name, None)
             port = self._ports[name] = await self._find(name)
@@ -123,7 +123,7 @@ class Switch:
         elif code in (errno.ENOENT, errno.ECONNREFUSED):
             reason = "is not running; start ovsdb-server and ovs-vswitchd, or set `ovs_dir`"
         elif isinstance(error, PermissionError):
-            reason = "is closed to this user; run as root"
+            reason = "cannot be read by this user; run as root"
         elif isinstance(error, EOFError | ConnectionError):
             reason = "hung up; it may be restarting"
         else:

@@ -1,4 +1,4 @@
-"""The traffic counters of one port, whoever drives it, and what is known of their habits."""
+"""The traffic counters of one port, from any source, and how that kind of port counts."""
 
 from typing import Literal, NamedTuple
 

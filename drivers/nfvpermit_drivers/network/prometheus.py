@@ -18,6 +18,7 @@ USUAL_REFRESH_S = 5.0  # that of the exporters which read Open vSwitch's databas
 _MAX_SERIES_LISTED = 3
 _MAX_SHOWN_LENGTH = 100
 
+_INDENT = re.compile(r"\n[ \t]+")
 _NAME = r"[a-zA-Z_:][a-zA-Z0-9_:]*+"
 _LABEL = re.compile(r'\s*+(\w++)\s*+=\s*+"((?:[^"\\]|\\.)*+)"\s*+,?')
 _SERIES = re.compile(rf"\s*+(?P<name>{_NAME})\s*+(?:\{{(?P<labels>(?:{_LABEL.pattern})*+)\s*\}})?")
@@ -58,7 +59,7 @@ class Page:
     """One scrape. Only the lines that a selector may match are parsed."""
 
     def __init__(self, text: str) -> None:
-        self._text = "\n" + text
+        self._text = _INDENT.sub("\n", "\n" + text)
         self._lines: dict[str, list[str]] = {}
 
     def total(self, selector: Selector) -> tuple[int, frozenset[Selector]]:

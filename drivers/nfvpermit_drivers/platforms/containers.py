@@ -20,6 +20,7 @@ MAX_ANSWER_BYTES = 16 * 2**20  # the kubelet's own limit
 # A container that hangs its runtime is left for this long, so that the others are followed.
 _RETRY_HUNG_AFTER_S = 30.0
 _CGROUP_MOUNT = Path("/sys/fs/cgroup")
+_MAX_CGROUP_DEPTH = 8
 # The kernel puts these in every network namespace once their modules are loaded.
 _NOT_PORTS = re.compile(r"lo|(tunl|sit|gre|gretap|erspan|ip_vti|ip6_vti|ip6tnl|ip6gre)0")
 
@@ -80,7 +81,7 @@ class Containers:
             parts={name: container.part for name, container in found.items()},
             ports=tuple(ports),
             shares_host_network=first.shares_host_network,
-            left_alone=workload.left_alone or (rdt_class and has_rdt_class(rdt_class)),
+            left_alone=workload.left_alone or (rdt_class and rdt_class_reason(rdt_class)),
         )
 
     async def _container(self, container_id: str) -> _Container | None:
@@ -108,7 +109,7 @@ class Containers:
         return self._known[container_id]
 
 
-def has_rdt_class(name: str) -> str:
+def rdt_class_reason(name: str) -> str:
     """Why a workload with an RDT class of the runtime's is left alone."""
     return f"its runtime gives it the RDT class {name[:60]!r}; remove the class or our label"
 
@@ -125,15 +126,16 @@ def cgroup_of(
     except OSError:
         return None
     is_v2 = (mount / "cgroup.procs").exists()
+    whole_id = re.compile(rf"(?<![0-9a-z]){re.escape(container_id)}(?![0-9a-z])")
     for _, controllers, path in lines:
         names = path.strip("/").split("/")
-        own = next((at for at, name in enumerate(names) if container_id in name), None)
+        own = next((at for at, name in enumerate(names) if whole_id.search(name)), None)
         if own is None:
             continue
         top = mount if is_v2 else mount / (controllers.removeprefix("name=") or "unified")
         tail = "/".join(name for name in names[: own + 1] if name != "..")
-        # From a cgroup namespace, the path starts at an ancestor of ours, whose depth is unknown.
-        for depth in range(8):
+        # From a cgroup namespace, ".." leads to an ancestor of ours, whose depth is unknown.
+        for depth in range(_MAX_CGROUP_DEPTH if names[0] == ".." else 1):
             for ancestor in top.glob("*/" * depth) if depth else [top]:
                 if (ancestor / tail).is_dir():
                     return os.fspath(ancestor / tail)

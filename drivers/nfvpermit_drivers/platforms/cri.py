@@ -23,7 +23,7 @@ from nfvpermit_drivers.platforms.containers import (
     Containers,
     Inspection,
     NoAnswer,
-    has_rdt_class,
+    rdt_class_reason,
 )
 from nfvpermit_drivers.platforms.devices import vfs_behind
 from nfvpermit_drivers.platforms.protobuf import Message, fields, nested, repeated
@@ -97,7 +97,7 @@ class Cri:
     """One runtime, over one connection that is made again after any failure."""
 
     def __init__(self, root: Path, is_allowed: Callable[[Workload], bool]) -> None:
-        """Pods that are not allowed are listed without their processes, and cost nothing more."""
+        """Pods that are not allowed are listed, but their containers are not inspected."""
         self._root = root
         self._is_allowed = is_allowed
         self._path = Path()
@@ -114,15 +114,18 @@ class Cri:
         except ValueError as error:
             raise DriverError(f"its answer is not CRI v1: {error}") from None
         self._containers.keep_only({c.id for _, containers in running for c in containers})
-        found, room = [], MAX_WORKLOADS
+        found, inspected = [], 0
         for pod, containers in running:
             images = (f"{container.name}={container.image}" for container in containers)
             software = pod.workload.software or " ".join(sorted(images))
-            workload: Workload | None = replace(pod.workload, software=software)
-            if workload and self._is_allowed(workload) and (room := room - 1) >= 0:
+            workload = replace(pod.workload, software=software)
+            if self._is_allowed(workload) and inspected < MAX_WORKLOADS:
+                inspected += 1
                 ids = {container.name: container.id for container in containers}
-                workload = await self._containers.complete(workload, ids)
-            found += [workload] if workload else []
+                if completed := await self._containers.complete(workload, ids):
+                    found.append(completed)
+            else:
+                found.append(workload)
             await asyncio.sleep(0)  # a tick may be due
         return found
 
@@ -231,7 +234,7 @@ def parse_pod(entry: bytes) -> Pod | None:
         namespaces=(metadata.text(3),),
         labels=labels,
         software=next((pod_labels[key] for key in _TEMPLATE_LABELS if key in pod_labels), ""),
-        left_alone=next(map(has_rdt_class, classes), None),
+        left_alone=next(map(rdt_class_reason, classes), None),
     )
     return Pod(workload, sandbox.integer(4))
 

@@ -70,14 +70,15 @@ class Docker:
         listed = await self._get(_LIST, list[_Listed])
         if listed is None:
             raise DriverError("it does not speak Docker's API")
-        listed.reverse()  # the oldest first
+        workloads = (_workload(container) for container in reversed(listed))  # the oldest first
         self._containers.keep_only({container.id for container in listed})
         found = []
-        for count, container in enumerate(listed):
-            workload: Workload | None = _workload(container)
-            if workload and count < MAX_WORKLOADS:
-                workload = await self._containers.complete(workload, {workload.name: workload.id})
-            found += [workload] if workload and "profile" in workload.labels else []
+        for count, workload in enumerate(each for each in workloads if "profile" in each.labels):
+            ids = {workload.name: workload.id}
+            if count >= MAX_WORKLOADS:
+                found.append(workload)
+            elif completed := await self._containers.complete(workload, ids):
+                found.append(completed)
             await asyncio.sleep(0)  # a tick may be due
         return found
 
@@ -108,7 +109,7 @@ class Docker:
         except OSError as error:
             raise DriverError(error.strerror or str(error), error.errno) from None
         except (HTTPException, ValueError, RecursionError):
-            raise DriverError("its answer is not Docker's API") from None
+            raise DriverError("its answer does not follow Docker's API") from None
 
     async def _exchange(self, target: str) -> "_Received":
         loop, received = asyncio.get_running_loop(), _Received()

@@ -43,7 +43,7 @@ _INTEL_MODELS = {
 
 
 class CpuKind(NamedTuple):
-    """A kind of core. One that we do not know has no codes: it would count something else."""
+    """A kind of core. An unknown kind has no event codes, as they would count other events."""
 
     name: str
     codes: Mapping[str, int] = {}

@@ -70,7 +70,7 @@ class Count(NamedTuple):
 
 
 def hardware_events(cpu: CpuKind | None = None) -> dict[str, Event]:
-    """Tomur's events on a CPU, by default this one. An unknown one has only the generic two."""
+    """The events of the Tomur paper on a CPU. An unknown CPU has only the two generic ones."""
     codes = (cpu or this_cpu()).codes
     if not codes:
         return {"cycles": Event(_HARDWARE, 0), "irt": Event(_HARDWARE, 1)}

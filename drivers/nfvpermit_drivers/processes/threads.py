@@ -48,7 +48,7 @@ class Found(NamedTuple):
 
 
 class ThreadFinder:
-    """Follows one VNF across its restarts. Keep it: it remembers who had a pid first."""
+    """Follows one VNF across its restarts. Keep the object: it notices a reused pid."""
 
     def __init__(
         self,

@@ -17,7 +17,7 @@ _KERNEL_THREAD_FLAG = 0x200000
 
 
 class Process(NamedTuple):
-    """A process for as long as it lives: a later one with its id has another start."""
+    """A process id with its start time, which tells it from a later process with that id."""
 
     pid: int
     start_ticks: int

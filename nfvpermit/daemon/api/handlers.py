@@ -66,7 +66,9 @@ def operations(
 
     async def admit(request: AdmitRequest) -> Admission:
         if controller.planner is None:
-            raise Refusal("unsupported", 'backend = "none" has no pool; ask predict instead')
+            raise Refusal(
+                "unsupported", 'with backend = "none" no cache is granted; use predict instead'
+            )
         await first_status()
         profiles = controller.config.profiles
         if request.profile not in profiles:

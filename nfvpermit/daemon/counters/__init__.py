@@ -1,4 +1,4 @@
 """Each VNF's counters and working set, and the predictions made from them.
 
-Optional: nothing is allocated by them.
+No grant depends on them.
 """

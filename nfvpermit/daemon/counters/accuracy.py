@@ -22,7 +22,7 @@ class PredictionStatus(Struct, frozen=True, kw_only=True):
     low_kpps: float
     high_kpps: float
     observed_kpps: float | None  # delivered in the last interval
-    error_ratio: float | None  # median of predicted / observed - 1; above 0 is too hopeful
+    error_ratio: float | None  # median of predicted / observed - 1; above 0, the model is too high
     comparisons: int  # since this model was loaded
     stale: bool  # most recent comparisons fell outside the interval
 

@@ -60,8 +60,10 @@ class Monitor:
         self._next_at = now + _SHORTEST_PERIOD_S - _JITTER_S
         measured = self._follow_working_sets(now)
         usage = self._read_usage(now, members, snapshot)
-        has_news = usage or measured or self._shows_working_sets or self._sampler.is_counting
-        if has_news or members.keys() != self.latest.keys():
+        may_have_changed = (
+            usage or measured or self._shows_working_sets or self._sampler.is_counting
+        )
+        if may_have_changed or members.keys() != self.latest.keys():
             targets = {
                 name: Target(m.cpus, m.threads, usage.get(name)) for name, m in members.items()
             }
@@ -96,7 +98,7 @@ class Monitor:
         self._settings = self._sampler = self._working_sets = None
 
     def _follow_working_sets(self, now: float) -> Mapping[str, Measurement]:
-        """Keep up the measurements that need no question, and return all that there are."""
+        """Renew the measurements that the daemon's own predictions need, and return them all."""
         if self._working_sets is None or self._settings is None:
             return {}
         if self._working_sets.latest:
@@ -116,7 +118,7 @@ class Monitor:
         self._next_usage_at = now + self._settings.monitoring_interval - _JITTER_S
         before = self._groups
         self._groups = {name: snapshot.group_of(name) if snapshot else None for name in members}
-        # Another group's totals say nothing beside the last ones, so a move skips one reading.
+        # Totals of two groups cannot be compared, so a VNF that moves skips one reading.
         return {
             name: self._usage(group, members[name])
             if group and before.get(name) in (None, group)

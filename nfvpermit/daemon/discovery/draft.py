@@ -1,6 +1,6 @@
 """Looks at a host and drafts its config, for `nfvpermit init`.
 
-What was found to work becomes a section. What needs the operator's word is a commented one.
+What was found to work becomes a section. What the operator must confirm is commented out.
 """
 
 import json
@@ -88,7 +88,11 @@ def _look_at_rdt(site: Site, draft: Draft) -> str | None:
         draft.facts.append(f"RDT: none, so VNFs will be measured but not isolated. {cause}.")
         return "This host has no usable resctrl, so VNFs are only measured."
     ways = f"{host.cache.ways} cache ways" if host.cache else "no cache allocation"
-    draft.facts.append(f"RDT: {len(host.domains)} L3 domains, with {ways} in each.")
+    count = len(host.domains)
+    domains = (
+        f"1 L3 domain, with {ways}" if count == 1 else f"{count} L3 domains, with {ways} in each"
+    )
+    draft.facts.append(f"RDT: {domains}.")
     return None
 
 

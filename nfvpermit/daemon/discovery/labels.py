@@ -6,7 +6,7 @@ platform reported for that same workload; none is ever used as a path or a proce
 
 import re
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from nfvpermit._common.errors import quoted, suggestion
@@ -14,6 +14,7 @@ from nfvpermit.daemon.config.discover import PLATFORMS, DiscoverSettings
 from nfvpermit.daemon.config.loading import Config
 from nfvpermit.daemon.config.validation import LEARN, MAX_NAME_BYTES, no_such_profile
 from nfvpermit.daemon.ingress import IngressSettings, ingress_problems
+from nfvpermit.daemon.ingress.settings import pci_address
 from nfvpermit.daemon.roster import Terms, Vnf
 from nfvpermit_drivers.platforms.workload import MAX_WORKLOADS, Port, Workload
 from nfvpermit_drivers.processes.threads import Part, Selector
@@ -41,25 +42,25 @@ def is_allowed(workload: Workload, section: DiscoverSettings) -> bool:
 
 
 def judge(workload: Workload, section: DiscoverSettings, config: Config) -> Verdict:
-    """What becomes of one workload."""
-    name = vnf_name(workload)
+    """The workload's VNF, or a warning that says why it has none."""
+    name = _shortened(workload.name)
     subject = f"{name if name.isprintable() else quoted(name)} ({section.platform})"
-    reading = _Reading(workload, section, config)
+    reader = _LabelReader(workload, section, config)
     try:
-        vnf = reading.vnf(name)
+        vnf = reader.vnf(name)
     except _Refusal as refusal:
         verb = "is left alone" if str(refusal) == workload.left_alone else "is not protected"
         return Verdict(None, (f"{subject} {verb}: {refusal}",))
-    return Verdict(vnf, tuple(f"{subject}: {note}" for note in reading.notes))
+    return Verdict(vnf, tuple(f"{subject}: {note}" for note in reader.notes))
 
 
-def vnf_name(workload: Workload) -> str:
-    """The workload's own name, shortened if it is too long for a resctrl group."""
-    return _shortened(workload.name)
+def netns_of(pid: int) -> str:
+    """The path of a process's network namespace."""
+    return f"/proc/{pid}/ns/net"
 
 
-class _Reading:
-    """One pass over a workload's labels."""
+class _LabelReader:
+    """Builds one workload's VNF from its labels. A bad label raises `_Refusal`."""
 
     def __init__(self, workload: Workload, section: DiscoverSettings, config: Config) -> None:
         self.notes: list[str] = []
@@ -107,7 +108,7 @@ class _Reading:
         if not workload.parts:
             raise _Refusal(f"only the first {MAX_WORKLOADS} labelled workloads are followed")
         if not name.strip() or "/" in name or not name.isprintable():
-            raise _Refusal("its name cannot name a resctrl group; rename it")
+            raise _Refusal("its name is blank, or has a '/' or a control character; rename it")
 
     def _check_labels(self) -> None:
         for key, value in self._labels.items():
@@ -147,7 +148,7 @@ class _Reading:
     def _capped(self, key: str, claimed: float, most: float) -> float:
         if claimed > most:
             self.notes.append(
-                f"{self._prefix}{key} is {claimed:g}, and this host's max_{key} lowers it "
+                f"{self._prefix}{key} is {claimed:.12g}, and this host's max_{key} lowers it "
                 f"to {most:g}"
             )
         return min(claimed, most)
@@ -166,9 +167,8 @@ class _Reading:
             return None
         match port.kind:
             case "inside":
-                netns = f"/proc/{part.process.pid}/ns/net"
-                own = None if self._workload.shares_host_network else netns
-                ingress = IngressSettings(interface=port.name, netns=own)
+                netns = None if self._workload.shares_host_network else netns_of(part.process.pid)
+                ingress = IngressSettings(interface=port.name, netns=netns)
             case "tap":  # what the host sends is what the guest receives
                 ingress = IngressSettings(interface=port.name, direction="tx")
             case "macvtap":
@@ -184,9 +184,8 @@ class _Reading:
     def _port(self) -> Port | None:
         ports, label = self._workload.ports, f"{self._prefix}interface"
         if wanted := self._labels.get("interface"):
-            for port in ports:
-                if wanted == port.name or wanted.lower() in (port.name, *port.aliases):
-                    return port
+            if port := _port_named(wanted, ports):
+                return port
             if self._workload.shares_host_network:  # all of the host's interfaces are its own
                 return Port("inside", wanted)
             names = [name for port in ports for name in (port.name, *port.aliases[:1])]
@@ -203,7 +202,7 @@ class _Reading:
         raise _Refusal("it has no interface whose traffic can be measured; attach one")
 
     def _replica_key(self) -> str | None:
-        """Never shared between tenants, so that none can spoil what another's VNFs start from."""
+        """What replicas have in common. It names the tenant, so tenants never share learning."""
         kind = self._labels.get("workload")
         if not kind and self._workload.software:
             kind = f"{self._labels['profile']} {self._workload.software}"
@@ -214,11 +213,21 @@ class _Reading:
         return _Refusal(f"{self._prefix}{key} = {quoted(self._labels[key])} {complaint}")
 
 
+def _port_named(wanted: str, ports: Sequence[Port]) -> Port | None:
+    """An exact name wins. MAC and PCI addresses may be in either letter case."""
+    for spelling in (wanted, pci_address(wanted), wanted.lower()):
+        for port in ports:
+            if spelling in (port.name, *port.aliases):
+                return port
+    return None
+
+
 def _one_of(names: Iterable[str]) -> str:
     return suggestion("", names).replace("none is defined", "it has none")
 
 
 def _shortened(text: str) -> str:
+    """Short enough for a resctrl group's name. A checksum keeps long names apart."""
     encoded = text.encode(errors="replace")
     if len(encoded) <= MAX_NAME_BYTES:
         return text

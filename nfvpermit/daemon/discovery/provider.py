@@ -25,7 +25,7 @@ class _Polling(NamedTuple):
 
 
 class Discovery:
-    """The watchers of a running daemon, and the file in which their VNFs outlive it."""
+    """The watchers of a running daemon, and the file that saves their VNFs for its next start."""
 
     def __init__(self, root: Path, state_dir: Path | None) -> None:
         self._root = root
@@ -49,9 +49,10 @@ class Discovery:
             if (polling := before.pop(key, None)) is None:
                 same = [s for s in seen if (s.platform, s.path) == key]
                 moved = [s for s in seen if (s.platform, s.path) not in sections]
-                heir = next((s for s in same + moved if s.platform == section.platform), None)
-                seen = [s for s in seen if s is not heir]
-                watcher = Watcher(section, config, self._root, heir.workloads if heir else ())
+                previous = next((s for s in same + moved if s.platform == section.platform), None)
+                seen = [s for s in seen if s is not previous]
+                remembered = previous.workloads if previous else ()
+                watcher = Watcher(section, config, self._root, remembered)
                 has_polled = asyncio.Event()
                 task = asyncio.create_task(self._follow(watcher, has_polled))
                 polling = _Polling(watcher, task, has_polled)

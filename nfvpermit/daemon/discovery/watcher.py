@@ -11,11 +11,12 @@ from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
 
+import msgspec
 import structlog
 
 from nfvpermit.daemon.config.discover import PLATFORMS, DiscoverSettings
 from nfvpermit.daemon.config.loading import Config
-from nfvpermit.daemon.discovery.labels import Verdict, is_allowed, judge
+from nfvpermit.daemon.discovery.labels import Verdict, is_allowed, judge, netns_of
 from nfvpermit.daemon.roster import Roster, Vnf
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.platforms.workload import Platform, Workload
@@ -23,7 +24,7 @@ from nfvpermit_drivers.processes.threads import Part
 from nfvpermit_drivers.processes.tree import ProcessTable
 
 POLL_S = 2.0
-# For this long after a workload's process has exited, the platform is asked at every chance.
+# For this long after a workload's process has exited, `is_due` is always true.
 RESTART_WATCH_S = 10.0
 MAX_WARNINGS = 20
 
@@ -84,7 +85,7 @@ class Watcher:
     def configure(self, section: DiscoverSettings, config: Config) -> None:
         """Judge every workload again, by a new config."""
         self.section, self._config = section, config
-        # Those that were not looked into may be allowed now; the next poll lists them again.
+        # Workloads that were not inspected may be allowed now; the next poll lists them again.
         self._entries = {
             name: replace(entry, verdict=judge(entry.workload, section, config))
             for name, entry in self._entries.items()
@@ -105,7 +106,7 @@ class Watcher:
         self._polled_at, path = self._clock(), self.path
         name, problem, changed = self.section.platform, None, False
         try:
-            changed = self._take_in(await self._platform.workloads(path))
+            changed = self._update_entries(await self._platform.workloads(path))
         except DriverError as error:
             problem = f"cannot read {name} at {path}: {error}; {PLATFORMS[name].remedy}"
         except Exception as error:
@@ -118,7 +119,7 @@ class Watcher:
             self._publish()
 
     def close(self) -> None:
-        """Let go of the platform."""
+        """Close the connection to the platform."""
         self._platform.close()
 
     def _open(self, root: Path) -> Platform:
@@ -137,13 +138,15 @@ class Watcher:
 
                 return Libvirt(root, lambda flavor: flavor in self.section.flavors)
 
-    def _take_in(self, workloads: list[Workload]) -> bool:
+    def _update_entries(self, workloads: list[Workload]) -> bool:
         """Bring the entries up to date, and say whether any has changed."""
         listed = {workload.name: workload for workload in workloads}  # the newest of a name
         changed = self._age_missing(listed)
         for name, workload in listed.items():
             entry = self._entries.get(name)
-            if entry and (entry.workload == workload or self._outlasts(entry, workload)):
+            if entry and (
+                entry.workload == workload or self._is_incomplete_update(entry, workload)
+            ):
                 changed |= entry.missing_since is not None
                 entry.missing_since = None
             else:
@@ -151,8 +154,8 @@ class Watcher:
                 changed = True
         return changed
 
-    def _outlasts(self, entry: _Entry, workload: Workload) -> bool:
-        """True if a VNF should stay as it is, because the news of it is incomplete."""
+    def _is_incomplete_update(self, entry: _Entry, workload: Workload) -> bool:
+        """True if the VNF should stay as it is, because the platform's answer lacks parts of it."""
         if entry.verdict.vnf is None:
             return False
         if workload.unknown:
@@ -186,19 +189,32 @@ class Watcher:
         vnfs: list[Vnf] = []
         warnings: list[str] = []
         live_before, self._live_pids = self._live_pids, set()
+        of_other_tenants: list[str] = []
         for entry in self._entries.values():
             if (vnf := entry.verdict.vnf) is not None:
                 self._live_pids.update(running := self._running(vnf.selector.parts))
-                # The pid in its namespace's path, or its tap's name, may pass to another workload.
-                vnfs.append(vnf if running else replace(vnf, ingress=None))
-            warnings += entry.verdict.warnings if entry.missing_since is None else ()
+                vnfs.append(_with_own_ingress(vnf, running))
+            if entry.missing_since is None:
+                allowed = is_allowed(entry.workload, self.section)
+                (warnings if allowed else of_other_tenants).extend(entry.verdict.warnings)
+        warnings += of_other_tenants  # last, so that they cannot push the rest past the limit
         if live_before - self._live_pids:
             self._exit_seen_at = self._clock()
         if len(warnings) > MAX_WARNINGS:
             more = len(warnings) - MAX_WARNINGS
             warnings[MAX_WARNINGS:] = [f"{self.section.platform} has {more} more warnings"]
         if self.problem:
-            kept = f" (its {len(vnfs)} known VNFs are kept)" if vnfs else ""
+            kept = " (its known VNFs are kept)" if vnfs else ""
             warnings.insert(0, self.problem + kept)
         if (roster := Roster(tuple(vnfs), tuple(warnings))) != self.roster:
             self.roster = roster
+
+
+def _with_own_ingress(vnf: Vnf, running_pids: list[int]) -> Vnf:
+    """Once a process has exited, its pid or its tap's name may pass to another workload."""
+    if not running_pids:
+        return replace(vnf, ingress=None)
+    netns = netns_of(running_pids[0])  # a pod's containers share one
+    if vnf.ingress is None or vnf.ingress.netns in (None, netns):
+        return vnf
+    return replace(vnf, ingress=msgspec.structs.replace(vnf.ingress, netns=netns))

@@ -20,7 +20,7 @@ from nfvpermit.daemon.ingress.settings import (
 from nfvpermit.daemon.ingress.sources import (
     Clock,
     LocalPort,
-    Pace,
+    PollLimits,
     PushSource,
     RemotePort,
     Source,
@@ -89,8 +89,10 @@ def _open_dpdk(given: IngressSettings, context: Context) -> Source:
     from nfvpermit_drivers.network.dpdk import Telemetry
 
     telemetry = context.share(Telemetry, context.folder / (given.dpdk or ""))
-    pace = Pace("the DPDK application has stopped answering on its telemetry socket")
-    return RemotePort(partial(telemetry.read, given.port or 0), _meter(given), context.clock, pace)
+    limits = PollLimits("the DPDK application has stopped answering on its telemetry socket")
+    return RemotePort(
+        partial(telemetry.read, given.port or 0), _meter(given), context.clock, limits
+    )
 
 
 def _open_ovs(given: IngressSettings, context: Context) -> Source:
@@ -99,7 +101,7 @@ def _open_ovs(given: IngressSettings, context: Context) -> Source:
     switch = context.share(Switch, context.folder / (given.ovs_dir or DEFAULT_OVS_DIR))
     read = partial(switch.read, given.ovs or "", given.direction or "tx")
     return RemotePort(
-        read, _meter(given), context.clock, Pace("Open vSwitch has stopped answering")
+        read, _meter(given), context.clock, PollLimits("Open vSwitch has stopped answering")
     )
 
 
@@ -107,8 +109,8 @@ def _open_vf(given: IngressSettings, context: Context) -> Source:
     from nfvpermit_drivers.network.sriov import VirtualFunctions
 
     read = partial(context.share(VirtualFunctions).read, pci_address(given.vf or "") or "")
-    pace = Pace("the PF's driver has stopped answering", max_silence_s=2.0, min_gap_s=0.09)
-    return RemotePort(read, _meter(given), context.clock, pace)
+    limits = PollLimits("the PF's driver has stopped answering", max_wait_s=2.0, min_gap_s=0.09)
+    return RemotePort(read, _meter(given), context.clock, limits)
 
 
 def _vf_counts_loss(given: IngressSettings) -> bool:
@@ -126,8 +128,8 @@ def _open_prometheus(given: IngressSettings, context: Context) -> Source:
     metrics = given.packets_metric, given.bytes_metric, given.drops_metric
     packets, octets, drops = (parse_selector(metric or "") for metric in metrics)
     read = partial(context.share(Exporter, given.prometheus).read, packets, octets, drops)
-    pace = Pace("the exporter has stopped answering", SCRAPE_TIMEOUT_S, min_gap_s=0.24)
-    return RemotePort(read, _meter(given), context.clock, pace)
+    limits = PollLimits("the exporter has stopped answering", SCRAPE_TIMEOUT_S, min_gap_s=0.24)
+    return RemotePort(read, _meter(given), context.clock, limits)
 
 
 def _open_trace(given: IngressSettings, context: Context) -> Source:

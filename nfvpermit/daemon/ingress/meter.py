@@ -1,20 +1,23 @@
-"""From a port's running totals to its rate and loss. Reads no clock and no port.
+"""Turns a port's running totals into its rate and loss. It reads no clock and no port itself.
 
-The offered rate is what a port received plus what it missed, over the time in which that was
-counted; loss is the share that was missed. Each part has a trap.
+A port counts the packets that it received and those that it missed, usually because its ring was
+full. The meter takes the growth of these totals between two readings, and calls the time in which
+they grew the span. The offered rate is received plus missed traffic, divided by the span. Loss is
+the share that was missed. On real NICs, four things make this harder:
 
-- The time is not always the tick. Many NICs copy their counters to the host once a second or two,
-  so totals that stand still may mean "no news" and not "no traffic". `refresh.py` works out which,
-  and how much time each step stands for. Until there is news, the last rate stands.
-- Missed packets have no size, and some drivers count their bytes while others do not. `frames.py`
-  works out which.
-- An interface's rx_dropped mixes packets that were missed with packets that were received and
-  that no protocol wanted. Only the driver, or more drops than packets, can tell them apart.
-- Totals start again, wrap, or turn out to be another port's. No rate is taken across such a break.
+- The span is not always one tick. Many NICs copy their counters to the host only every second or
+  two, so totals that stand still need not mean that traffic has stopped. `refresh.py` finds that
+  period, with extra readings between ticks ("looks"). Until the next copy, the last rate stands.
+- The size of a missed packet is not known, and only some drivers count its bytes. `frames.py`
+  finds out which kind of driver this is.
+- An interface's rx_dropped mixes missed packets with received ones that no protocol wanted. They
+  count as missed only for known drivers, or when there are too many to have been received.
+- Totals are reset, wrap around, or belong to a new port of the same name. The meter then starts
+  again, and takes no rate across that break.
 
-What the kind of port settles comes with its counters as `PortTraits`, and the config overrides
-it. What cannot be known is reported as unknown, never as zero: an unknown rate keeps a VNF's
-grant, while a zero gives it away.
+What is known of a kind of port comes with its counters as `PortTraits`, and the config overrides
+it. A rate that cannot be measured is reported as unknown, never as zero: an unknown rate keeps a
+VNF's grant, while a zero gives it away.
 """
 
 import math
@@ -69,7 +72,7 @@ class Meter:
         self.look_at_s = math.inf  # when `look` should next be given a reading
         self._frame_overhead = frame_overhead
         self._overrides = overrides or {}
-        self._port: _Port | None = None
+        self._port: _PortState | None = None
         self._moved_generation: tuple[int, ...] | None = None
         self._lost_packets = 0
         self._began_s = -math.inf
@@ -86,7 +89,7 @@ class Meter:
         elif problem := port.break_before(reading.counters):
             self._start_over(reading, f"{problem}; a rate needs a second reading")
         elif port.is_too_soon(reading):
-            self._pass_over(port, reading)
+            self._skip(port, reading)
         elif port.is_live:
             self._measure(port, reading, reading.at_s - port.start.at_s)
         else:
@@ -108,8 +111,8 @@ class Meter:
         self.look_at_s = (port.lost if port.received.is_live else port.received).look_at_s
         port.is_live = port.received.is_live and port.lost.is_live
 
-    def _pass_over(self, port: "_Port", reading: Reading) -> None:
-        """Keep the rate. The reading may still be a sharper start for the next span."""
+    def _skip(self, port: "_PortState", reading: Reading) -> None:
+        """Keep the rate. If this reading is more exactly timed, the next span starts from it."""
         start = port.start
         if not port.received.is_live:
             self.look(reading)
@@ -120,10 +123,10 @@ class Meter:
 
     def _start_over(self, reading: Reading, problem: str) -> None:
         self.rate = unknown(problem)
-        self._port = _Port(reading, reading.counters.traits._replace(**self._overrides))
+        self._port = _PortState(reading, reading.counters.traits._replace(**self._overrides))
         self.look_at_s = self._port.received.look_at_s
 
-    def _measure(self, port: "_Port", reading: Reading, span_s: float) -> None:
+    def _measure(self, port: "_PortState", reading: Reading, span_s: float) -> None:
         new, old, traits = reading.counters, port.start.counters, port.traits
         received, octets = new.packets - old.packets, new.octets - old.octets
         missed, discarded = new.missed - old.missed, new.discarded - old.discarded
@@ -139,14 +142,17 @@ class Meter:
             began_s, missed_in_span = port.start.at_s, float(missed)
             port.tick_s, port.ticked_s = span_s, reading.at_s
         else:
-            missed_in_span, lag_s = port.spread(missed, span_s)
+            missed_in_span, lag_s = port.missed_in_span(missed, span_s)
             began_s = reading.at_s - span_s - lag_s
         port.start = reading
         packets = received + missed_in_span
         offered_bytes = port.frames.offered_bytes(received, octets, missed_in_span)
         gbps = (offered_bytes + packets * self._frame_overhead) * 8 / span_s / 1e9
         if gbps > MAX_RATE_GBPS:
-            self._start_over(reading, "the counters leapt; a rate needs a second reading")
+            self._start_over(
+                reading,
+                "the counters jumped by more than any port carries; a rate needs a second reading",
+            )
         elif traits.never_moved and self._moved_generation != new.generation:
             self.rate = unknown(traits.never_moved)
         else:
@@ -167,7 +173,7 @@ class Meter:
             )
 
 
-class _Port:
+class _PortState:
     """What is known of a port since the last break in its totals."""
 
     def __init__(self, start: Reading, traits: PortTraits) -> None:
@@ -179,7 +185,7 @@ class _Port:
         total = counters.packets or counters.octets
         self.received = Refresh(traits.refresh_s, total, start.at_s, is_busy=True)
         self.lost = Refresh(traits.refresh_s, self.lost_total(counters), start.at_s, is_busy=False)
-        self.is_live = self.received.is_live  # every counter is
+        self.is_live = self.received.is_live  # true if no counter refreshes slowly
         self.ticked_s, self.tick_s = start.at_s, 0.0
         self._missed_per_s = 0.0
 
@@ -187,7 +193,7 @@ class _Port:
         """Why these totals cannot be compared with those before, if they cannot."""
         old = self.start.counters
         if new.generation != old.generation or new.traits != old.traits:
-            return "the port is a new one"
+            return "the port was replaced or restarted"
         if (
             new.packets < old.packets
             or new.octets < old.octets
@@ -220,7 +226,7 @@ class _Port:
             self.dropped_is_missed = True
         return dropped if self.dropped_is_missed else None
 
-    def spread(self, missed: int, span_s: float) -> tuple[float, float]:
+    def missed_in_span(self, missed: int, span_s: float) -> tuple[float, float]:
         """The packets missed in this span, and how long ago the span may have ended.
 
         Many drivers count received packets live, but fetch the missed ones once a period.

@@ -23,8 +23,8 @@ _STEPS_KEPT = 24
 _STEPS_THAT_CONFIRM = 3
 _USUAL_PERIOD_S = 1.0
 # A counter may stand still for this many of its periods, or of its longest possible periods.
-_PATIENCE_IN_PERIODS = 1.5
-_PATIENCE_IN_LONGEST = 1.2
+_MAX_WAIT_IN_PERIODS = 1.5
+_MAX_WAIT_IN_LONGEST_PERIODS = 1.2
 
 
 class _Step(NamedTuple):
@@ -40,7 +40,7 @@ class Refresh:
         self.is_live = longest_s == 0
         self.period_s = 0.0  # 0 while none is known
         self.is_confirmed = False  # several steps have kept to a period
-        self._longest_wait_s = _PATIENCE_IN_LONGEST * longest_s
+        self._longest_wait_s = _MAX_WAIT_IN_LONGEST_PERIODS * longest_s
         self._total = total
         self._is_busy = is_busy
         self._steps: deque[_Step] = deque(maxlen=_STEPS_KEPT)
@@ -94,8 +94,8 @@ class Refresh:
         return self._seen_s
 
     def _may_yet_move(self) -> bool:
-        patience_s = _PATIENCE_IN_PERIODS * self.period_s or self._longest_wait_s
-        return self._seen_s - self._moved_s <= patience_s
+        max_wait_s = _MAX_WAIT_IN_PERIODS * self.period_s or self._longest_wait_s
+        return self._seen_s - self._moved_s <= max_wait_s
 
     def _add(self, step: _Step, growth: int, at_s: float) -> None:
         width_s = step.by_s - step.after_s

@@ -119,7 +119,7 @@ class IngressSampler:
     ) -> None:
         """Take what a VNF says of itself. Only one whose ingress is `push` may give a rate.
 
-        A rate starts afresh: loss and latency that do not come with it are no longer known.
+        A new rate replaces the whole report: loss and latency that it lacks become unknown.
         """
         source = self._sources.get(vnf)
         if source is None:
@@ -146,7 +146,7 @@ class IngressSampler:
             reports.set_latency_missed(latency_missed)
 
     def close(self) -> None:
-        """Let go of every socket."""
+        """Close every socket."""
         self.configure({}, Path())
         self._plan_look()
 

@@ -71,11 +71,11 @@ class LocalPort(Port):
             self.meter.fail(str(error))
 
 
-class Pace(NamedTuple):
-    """How another program may be asked."""
+class PollLimits(NamedTuple):
+    """How often another program may be asked, and how long its answer may take."""
 
-    silence: str  # the problem to report while no answer comes
-    max_silence_s: float = 0.25  # the last rate stands for this long while an answer is awaited
+    no_answer: str  # the problem to report while no answer comes
+    max_wait_s: float = 0.25  # the last rate stands for this long while an answer is awaited
     min_gap_s: float = 0.0  # if set, questions are costly, and none is asked between ticks
 
 
@@ -83,12 +83,16 @@ class RemotePort(Port):
     """Running totals from another program. It may be slow, so it is asked in the background."""
 
     def __init__(
-        self, read: Callable[[], Awaitable[PortCounters]], meter: Meter, clock: Clock, pace: Pace
+        self,
+        read: Callable[[], Awaitable[PortCounters]],
+        meter: Meter,
+        clock: Clock,
+        limits: PollLimits,
     ) -> None:
         super().__init__(meter)
         self._read = read
         self._clock = clock
-        self._pace = pace
+        self._limits = limits
         self._question: asyncio.Task[None] | None = None
         self._is_for_tick = False
         self._asked_s = -math.inf
@@ -96,7 +100,7 @@ class RemotePort(Port):
     def ask(self) -> asyncio.Task[None] | None:
         """Start this tick's reading. The sampler waits briefly for the task."""
         if not self._is_waiting():
-            is_due = self._clock() - self._asked_s >= self._pace.min_gap_s
+            is_due = self._clock() - self._asked_s >= self._limits.min_gap_s
             return self._start(is_for_tick=True) if is_due else None
         if self._is_for_tick:  # an earlier tick has waited for it already
             return None
@@ -107,9 +111,9 @@ class RemotePort(Port):
         return None if self._is_waiting() else self._start(is_for_tick=False)
 
     def sample(self) -> Rate:
-        overdue = self._is_waiting() and self._clock() - self._asked_s > self._pace.max_silence_s
+        overdue = self._is_waiting() and self._clock() - self._asked_s > self._limits.max_wait_s
         if overdue and self.meter.rate.problem is None:
-            self.meter.fail(self._pace.silence)
+            self.meter.fail(self._limits.no_answer)
         return self.meter.rate
 
     async def probe(self) -> None:
@@ -133,8 +137,11 @@ class RemotePort(Port):
         except DriverError as error:
             self.meter.fail(str(error))
             return
+        except Exception as error:  # nothing awaits this task, so the last rate would stand
+            self.meter.fail(f"cannot read the counters: {type(error).__name__}: {error}")
+            return
         (self.meter.add if self._is_for_tick else self.meter.look)(reading)
-        if self._pace.min_gap_s:
+        if self._limits.min_gap_s:
             self.meter.look_at_s = math.inf
 
 

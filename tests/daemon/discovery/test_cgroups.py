@@ -27,3 +27,21 @@ def test_the_folder_is_the_containers_own(tmp_path, lines, folder):
     if lines.startswith("0::"):
         (mount / "cgroup.procs").touch()
     assert cgroup_of(7, "c0ffee", f"{tmp_path}/proc", mount) == (folder and str(mount / folder))
+
+
+def lay_out(tmp_path, line, folder):
+    (tmp_path / "proc/7").mkdir(parents=True)
+    (tmp_path / "proc/7/cgroup").write_text(line + "\n")
+    (tmp_path / "cgroup" / folder).mkdir(parents=True)
+    (tmp_path / "cgroup/cgroup.procs").touch()
+    return f"{tmp_path}/proc", tmp_path / "cgroup"
+
+
+def test_an_id_that_is_only_part_of_a_word_names_no_cgroup(tmp_path):
+    host = lay_out(tmp_path, "0::/system.slice/runtime.service", "system.slice/runtime.service")
+    assert cgroup_of(7, "ce", *host) is None
+
+
+def test_a_folder_of_the_same_name_below_another_workload_is_not_taken(tmp_path):
+    host = lay_out(tmp_path, "0::/docker/c0ffee", "other.scope/docker/c0ffee")
+    assert cgroup_of(7, "c0ffee", *host) is None

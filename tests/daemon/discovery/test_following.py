@@ -196,3 +196,14 @@ async def test_past_the_limit_a_workload_is_refused_alone(fake, watch, processes
     vnfs, (warning,) = await watch(fake.section()).poll()
     assert [vnf.name[-1] for vnf in vnfs] == ["a", "b"]
     assert "labelled workloads are followed" in warning
+
+
+@pytest.mark.parametrize("fake", [FakeCri], indirect=True)
+async def test_no_namespace_is_entered_through_a_pid_that_has_exited(fake, watch, processes):
+    fake.run("fw", main := processes.start(), OURS, sidecar=(sidecar := processes.start()))
+    watching = watch(fake.section())
+    assert (await watching.poll()).vnfs[0].ingress.netns == f"/proc/{main}/ns/net"
+    fake.stop()
+    processes.end(main)
+    (vnf,) = (await watching.poll(2)).vnfs
+    assert (threads(vnf), vnf.ingress.netns) == ({sidecar}, f"/proc/{sidecar}/ns/net")

@@ -172,3 +172,32 @@ async def test_a_vf_counts_only_if_the_container_holds_it(fake, watch, processes
     fake.run("pretender", pid, OURS, env=claim)
     vnfs = (await watch(fake.section()).poll()).vnfs
     assert [vnf.ingress.vf for vnf in vnfs] == ["0000:3b:02.1", "0000:3b:02.2", None]
+
+
+@pytest.mark.parametrize(
+    ("label", "address"),
+    [("ua-Uplink", "0000:3b:02.2"), ("3B:02.2", "0000:3b:02.2"), ("52:54:00:AA", "0000:3b:02.1")],
+)
+def test_a_port_is_named_as_its_tools_print_it(config, label, address):
+    ports = Port("vf", "0000:3b:02.1", ("52:54:00:aa",)), Port("vf", "0000:3b:02.2", ("ua-Uplink",))
+    assert verdict(config, {"interface": label}, ports=ports).vnf.ingress.vf == address
+
+
+def test_interfaces_whose_names_differ_only_in_case_stay_apart(config):
+    ports = Port("inside", "wan"), Port("inside", "WAN")
+    assert verdict(config, {"interface": "WAN"}, ports=ports).vnf.ingress.interface == "WAN"
+
+
+def test_a_large_claim_is_quoted_as_it_was_written(config):
+    assert "is 123456789," in verdict(config, {"priority": "123456789"}).warnings[0]
+
+
+@pytest.mark.parametrize("fake", [FakeCri], indirect=True)
+async def test_a_tenant_that_is_not_allowed_hides_no_other_warning(fake, watch, processes):
+    pid = processes.start()
+    for number in range(30):
+        fake.run(f"noise-{number}", pid, OURS, namespace="tenant")
+    fake.run("fw", pid, {"profile": "firewal"})
+    warnings = (await watch(fake.section(namespaces=["edge"])).poll()).refusals
+    assert warnings[0].startswith("edge.fw (cri) is not protected")
+    assert warnings[-1] == "cri has 11 more warnings"

@@ -206,3 +206,19 @@ async def test_a_new_port_is_read_between_ticks_until_the_sampler_closes(server,
             while server.answered < before + 6:
                 await asyncio.sleep(0.01)
     assert sampler._next_look is None
+
+
+async def test_a_fault_in_a_driver_does_not_leave_the_last_rate_standing(
+    sampler, server, tick, monkeypatch
+):
+    sampler.configure({"fw": PORT_0}, server.path.parent)
+    await sampler.prime()
+    server.count(ipackets=1000, ibytes=125_000)
+    assert (await tick())["fw"].gbps == pytest.approx(0.001)
+
+    async def fail(*_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(Telemetry, "_read_totals", fail)
+    rate = (await tick())["fw"]
+    assert (rate.gbps, "can't start new thread" in rate.problem) == (None, True)

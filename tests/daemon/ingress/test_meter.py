@@ -49,8 +49,8 @@ def test_a_port_that_counts_no_bytes_is_taken_to_carry_smallest_frames():
     [
         ({"packets": 5, "octets": 5000}, "went back"),
         ({"packets": 4_400_000, "octets": 4_400_000_000 % 2**32}, "went back"),
-        ({"packets": 10**8, "octets": 10**11, "generation": (2,)}, "a new one"),
-        ({"packets": 10**8, "octets": 2**63}, "leapt"),
+        ({"packets": 10**8, "octets": 10**11, "generation": (2,)}, "was replaced"),
+        ({"packets": 10**8, "octets": 2**63}, "jumped"),
     ],
     ids=["reset", "32-bit wrap", "another port", "garbage"],
 )

@@ -53,7 +53,7 @@ async def test_a_link_that_is_down_is_unknown(watched, tick):
 @pytest.mark.parametrize("change", [{"number": 9}, {"age_s": 1}], ids=["number", "same number"])
 async def test_a_port_that_is_made_again_is_followed(watched, tick, change):
     watched.update(change, tx_packets=10**6)
-    assert "a new one" in (await tick())["fw"].problem
+    assert "was replaced" in (await tick())["fw"].problem
     watched["tx_packets"] += 1000
     assert (await tick())["fw"].mpps == pytest.approx(0.001)
 

@@ -97,7 +97,7 @@ async def test_a_new_series_is_no_burst(sampler, server, tick):
     sampler.configure({"fw": source(server)}, Path())
     await sampler.prime()
     server.page = vpp(1000, threads=3)
-    assert "a new one" in (await tick())["fw"].problem
+    assert "was replaced" in (await tick())["fw"].problem
 
 
 async def test_short_ticks_do_not_flood_the_exporter(sampler, server, clock, tick):
@@ -158,3 +158,8 @@ def test_a_timestamp_and_crlf_are_passed_over():
     assert (
         Page("rx 18446744073709551615 1700000000\r\n").total(parse_selector("rx"))[0] == 2**64 - 1
     )
+
+
+def test_a_sample_may_be_indented():
+    page = Page('rx{thread="0"} 5\n  rx{thread="1"} 7\n\trx{thread="2"} 1e1\n# rx 100\n')
+    assert page.total(parse_selector("rx"))[0] == 22
