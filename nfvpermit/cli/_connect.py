@@ -11,14 +11,14 @@ from nfvpermit._common.keys import PUBLIC_SUFFIX
 from nfvpermit.cli._default_config import find_config
 from nfvpermit.client import ApiError, Client
 
-_USERS_FAULT = ("bad_request", "too_large")
+_BAD_INPUT_CODES = ("bad_request", "too_large")
 
 
 @contextmanager
 def connect(
     endpoint: str | None, key: Path | None, server_key: Path | None, timeout: float
 ) -> Iterator[Client]:
-    """A client under which the daemon's complaints about a request are bad input.
+    """Open a client. If the daemon rejects a request as malformed, InputError is raised.
 
     `server_key` is one public key file for every daemon, or a folder with one for each.
     """
@@ -30,14 +30,14 @@ def connect(
         try:
             yield client
         except ApiError as error:
-            if error.code in _USERS_FAULT:
+            if error.code in _BAD_INPUT_CODES:
                 raise InputError(*error.message.split("\n")) from None
             raise
 
 
 @contextmanager
 def until_interrupted() -> Iterator[Callable[[], bool]]:
-    """Turn Ctrl-C and SIGTERM into a flag, so that they cut no write short. Yields its test."""
+    """Hold back Ctrl-C and SIGTERM during writes. Yields a function that tells if one came."""
     received: list[int] = []
     handlers = {
         number: signal.signal(number, lambda number, _: received.append(number))

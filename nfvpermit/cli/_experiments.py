@@ -1,5 +1,6 @@
 """What the commands that run experiments share."""
 
+import math
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Annotated
@@ -18,14 +19,41 @@ from nfvpermit.profiling.journal import Journal
 from nfvpermit_drivers.processes.threads import Selector
 
 Restart = Annotated[
-    bool, typer.Option("--restart", help="Discard the points of an interrupted run.")
+    bool, typer.Option("--restart", help="Start again, instead of resuming an interrupted run.")
 ]
 DryRun = Annotated[
-    bool, typer.Option("--dry-run", help="Program a mock, and change nothing on the host.")
+    bool, typer.Option("--dry-run", help="Write to a mock, and change nothing on this host.")
 ]
-Pidfile = Annotated[str | None, typer.Option("--pidfile", metavar="FILE", help="Or its pidfile.")]
-Cgroup = Annotated[str | None, typer.Option("--cgroup", metavar="PATH", help="Or its cgroup.")]
-Unit = Annotated[str | None, typer.Option("--unit", metavar="NAME", help="Or its systemd unit.")]
+Pidfile = Annotated[
+    str | None,
+    typer.Option("--pidfile", metavar="FILE", help="Measure the process in this pidfile."),
+]
+Cgroup = Annotated[
+    str | None,
+    typer.Option("--cgroup", metavar="PATH", help="Measure the processes of this cgroup."),
+]
+Unit = Annotated[
+    str | None,
+    typer.Option("--unit", metavar="NAME", help="Measure the processes of this systemd unit."),
+]
+MeasureTimeout = Annotated[
+    float,
+    typer.Option(
+        "--timeout",
+        metavar="SECONDS",
+        min=0.001,
+        max=86400,
+        help="How long one run of the --measure command may take.",
+    ),
+]
+
+
+def number_or_nan(text: str) -> float:
+    """For one item of an option's list. NaN fails every test of a range."""
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
 
 
 def selector_of(chosen: dict[str, object]) -> Selector:
@@ -40,7 +68,7 @@ def selector_of(chosen: dict[str, object]) -> Selector:
 
 
 def announce_resumption(journal: Journal) -> None:
-    """Say so if this run builds on an earlier one."""
+    """Tell the user if this run resumes an interrupted one."""
     if journal.resumed:
         warn(f"resuming: {journal.path} holds {journal.resumed} points; --restart discards them")
 

@@ -33,7 +33,7 @@ def console(*, stderr: bool = False) -> Console:
 def table(
     columns: Sequence[str], rows: Iterable[Sequence[str | Text]], *, title: str | None = None
 ) -> Table:
-    """A table in the house style. A heading that starts with ">" is aligned right."""
+    """A table in the common style. A heading that starts with ">" is aligned right."""
     result = Table(
         box=box.SIMPLE_HEAD,
         title=title and Text(printable(title), style="bold"),
@@ -98,7 +98,7 @@ def _without_surrogates(value: object) -> object:
 
 
 def warn(message: str) -> None:
-    """Say something on stderr that is not the result."""
+    """Print a warning on stderr."""
     print(f"warning: {printable(message)}", file=sys.stderr)
 
 

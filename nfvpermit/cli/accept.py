@@ -11,7 +11,6 @@ import typer
 from nfvpermit._common.errors import HostError, InputError
 from nfvpermit.cli import _options, _output
 from nfvpermit.cli._experiments import DryRun, isolated
-from nfvpermit.cli._options import refuse_nan
 from nfvpermit.daemon.config.loading import load_config
 from nfvpermit.daemon.logs import configure_logging
 from nfvpermit.host.site import REAL_ROOT, Site
@@ -42,12 +41,13 @@ _LABELS = {
 def accept(
     config: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="A daemon config, for its backend, pool and state_dir."),
+        typer.Option(metavar="FILE", help="Take the backend, pool and state_dir from this config."),
     ] = None,
     cpus: Annotated[
         str | None,
         typer.Option(
-            metavar="LIST", help="Idle CPUs to choose from; default: all that we may use."
+            metavar="LIST",
+            help="Idle CPUs for the test, such as 2-5. Default: all that this command may use.",
         ),
     ] = None,
     rounds: Annotated[
@@ -56,7 +56,8 @@ def accept(
             metavar="N",
             min=1,
             max=1000,
-            help=f"Measurements of each figure; default: {_ROUNDS}, and {_MOCK_ROUNDS} on a mock.",
+            help=f"How often to measure each case. Default: {_ROUNDS}, and {_MOCK_ROUNDS} on a "
+            "mock.",
         ),
     ] = None,
     seconds: Annotated[
@@ -66,8 +67,8 @@ def accept(
             metavar="SECONDS",
             min=0.01,
             max=600,
-            callback=refuse_nan,
-            help=f"Length of each; default: {_SECONDS:g}, and {_MOCK_SECONDS:g} on a mock.",
+            help=f"The length of one measurement. Default: {_SECONDS:g}, and {_MOCK_SECONDS:g} on "
+            "a mock.",
         ),
     ] = None,
     cache_mbyte: Annotated[
@@ -76,13 +77,16 @@ def accept(
             metavar="N",
             min=1,
             max=MAX_CACHE_MBYTE,
-            help="The L3 cache that one core can use; default: as the host reports it.",
+            help="The size of the L3 cache that one core can use, in megabytes. Default: as the "
+            "host reports it.",
         ),
     ] = None,
     each_resource: Annotated[
         bool,
         typer.Option(
-            "--each-resource", help="Also measure with only the cache, and only bandwidth, divided."
+            "--each-resource",
+            help="Also measure with only the cache divided, and with only the memory bandwidth "
+            "divided.",
         ),
     ] = False,
     root: _options.Root = None,
@@ -91,9 +95,11 @@ def accept(
 ) -> None:
     """Measure whether cache isolation works on this host, in about two minutes.
 
-    Runs a cache-bound victim alone, beside a noisy neighbour, and beside it with isolation, then
-    restores the host. It slows all else on one L3 domain meanwhile. The exit status is 0 if the
-    check passed or ran on a mock, and otherwise 1.
+    It times a program that depends on the cache (the victim) in three cases: alone, beside a
+    program that floods the cache (the neighbour), and beside it with isolation. Then it restores
+    the host. Everything else in that L3 domain is slowed while it runs.
+
+    The exit status is 0 if the test passed or ran on a mock, and otherwise 1.
 
     \b
     Example:
@@ -103,7 +109,7 @@ def accept(
     loaded = load_config(config, need_profiles=False) if config else None
     site = Site.of(root, dry_run)
     on_mock = site.dry_run or site.root != REAL_ROOT
-    seats = _seats(cpus, on_mock)
+    seats = _choose_cpus(cpus, on_mock)
     selector = Selector(cpus=frozenset({_group_cpu(seats, site)}))
     count = rounds or (_MOCK_ROUNDS if on_mock else _ROUNDS)
     seconds = seconds or (_MOCK_SECONDS if on_mock else _SECONDS)
@@ -124,8 +130,8 @@ def accept(
         raise typer.Exit(1)
 
 
-def _seats(cpus: str | None, on_mock: bool) -> Seats:
-    """The programs run on this host's real CPUs, even when it is a mock that is programmed."""
+def _choose_cpus(cpus: str | None, on_mock: bool) -> Seats:
+    """Choose CPUs for the two programs. They are real CPUs, even on a mock."""
     try:
         allowed = os.sched_getaffinity(0) if cpus is None else parse_cpu_list(cpus)
     except ValueError as error:

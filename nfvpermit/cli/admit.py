@@ -13,7 +13,6 @@ from nfvpermit.cli._options import (
     ServerKey,
     Timeout,
     command_app,
-    refuse_nan,
 )
 from nfvpermit.cli._output import show, show_json
 
@@ -23,11 +22,14 @@ app = command_app()
 @app.command()
 def admit(
     profile: Annotated[
-        str, typer.Argument(metavar="PROFILE", help="Its profile, from the daemon's table.")
+        str,
+        typer.Argument(
+            metavar="PROFILE", help="The new VNF's profile, from the daemon's profile table."
+        ),
     ],
     rate_gbps: Annotated[
         float,
-        typer.Argument(metavar="GBPS", min=0, callback=refuse_nan, help="Its rate, in Gbps."),
+        typer.Argument(metavar="GBPS", min=0, help="The new VNF's rate, in Gbps."),
     ],
     endpoint: Endpoint = None,
     config: DaemonConfig = None,
@@ -38,7 +40,7 @@ def admit(
 ) -> None:
     """Ask whether one more VNF would fit beside the present traffic. Changes nothing.
 
-    Exit status 1 means that it would not fit, or that the daemon could not be asked.
+    The exit status is 1 if it would not fit, or if the daemon could not be asked.
 
     \b
     Example:

@@ -14,49 +14,57 @@ from nfvpermit._common.text import printable
 from nfvpermit.cli._help import use_plain_help
 from nfvpermit_drivers.errors import DriverError
 
-# Each is the module `nfvpermit.cli.<name>`, whose `app` is imported only when it is run.
-_COMMANDS_BY_JOB = {
+# Each command is the module `nfvpermit.cli.<name>`, whose `app` is imported only when it is run.
+COMMANDS_BY_JOB = {
     "Get started": {
         "demo": "Watch the daemon at work on a mock host; needs no root.",
         "init": "Look at this host and draft a config for it.",
-        "check": "Report every problem of a config and its host.",
-        "examples": "Copy out the example configs and the systemd units.",
-        "mock": "Serve a mock resctrl through FUSE.",
+        "check": "Test a config, and whether this host can run it.",
+        "examples": "Copy out example configs and systemd units; find the manual.",
+        "mock": "Imitate a host that can divide its cache, for other commands.",
     },
     "Protect VNFs": {
         "run": "Run the daemon.",
         "reload": "Make a running daemon read its config again.",
         "reset": "Remove nfvpermit's groups and restore the host.",
-        "keygen": "Make a key pair for the API over tcp.",
+        "keygen": "Make a key pair for the API over TCP.",
     },
     "Ask a running daemon": {
-        "status": "Show what each VNF holds, and why.",
+        "status": "Show whether each VNF meets its SLA, what it holds, and why.",
         "events": "Print the daemon's events as they happen.",
         "admit": "Ask whether one more VNF would fit.",
         "learnt": "Show, export or forget what the daemon has learnt of its VNFs.",
     },
     "Size the cache": {
         "record": "Save a running daemon's rates as a trace.",
-        "replay": "Score policies on a trace, and size the pool.",
+        "replay": "Compare policies on a trace, and recommend a number of ways.",
         "profiles": "Print the bundled profile table, or your own.",
-        "profile": "Measure a profile table, training data or a CPU curve.",
+        "profile": "Measure what a VNF or a chain element needs.",
         "accept": "Measure whether cache isolation works on this host.",
     },
     "Predict throughput": {
-        "predict": "Predict a function's throughput beside competitors.",
-        "diagnose": "Name a function's bottleneck, and who causes it.",
-        "place": "Put functions on the fewest NICs within their SLAs.",
+        "predict": "Predict a VNF's throughput beside competitors.",
+        "diagnose": "Name a VNF's bottleneck, and the competitors that cause it.",
+        "place": "Put VNFs on the fewest NICs within their SLAs.",
         "model": "Train, score and list throughput models.",
     },
     "Plan service chains": {
         "chain": "Place and scale chain elements on cores.",
         "simulate": "Simulate a deployment's latency.",
-        "scenario": "Build and tune scenarios for simulate.",
+        "scenario": "Build and tune the scenario files that simulate reads.",
     },
 }
-COMMANDS = {name: text for job in _COMMANDS_BY_JOB.values() for name, text in job.items()}
+COMMANDS = {name: text for job in COMMANDS_BY_JOB.values() for name, text in job.items()}
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
+
+
+def load_command(name: str) -> Any:
+    """Import one of COMMANDS, ready to run."""
+    command = typer.main.get_command(import_module(f"nfvpermit.cli.{name}").app)
+    command.name = name
+    use_plain_help(command)
+    return command
 
 
 class _LazyGroup(TyperGroup):
@@ -68,16 +76,13 @@ class _LazyGroup(TyperGroup):
 
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         width = max(map(len, COMMANDS))
-        for job, commands in _COMMANDS_BY_JOB.items():
+        for job, commands in COMMANDS_BY_JOB.items():
             with formatter.section(job):
                 formatter.write_dl([(name.ljust(width), text) for name, text in commands.items()])
 
     def resolve_command(self, ctx: Any, args: list[str]) -> Any:
         if args and args[0] in COMMANDS:
-            command = typer.main.get_command(import_module(f"nfvpermit.cli.{args[0]}").app)
-            command.name = args[0]
-            use_plain_help(command)
-            self.commands[args[0]] = command
+            self.commands[args[0]] = load_command(args[0])
         return super().resolve_command(ctx, args)
 
 
@@ -106,7 +111,13 @@ def _root(
 ) -> None:
     """Keep network functions that share a host within their SLAs.
 
-    Exit status: 0 success, 1 the host or daemon failed or refused, 2 bad usage or input.
+    Virtual network functions (VNFs) on one host slow each other down through the shared cache and
+    memory. The daemon gives each VNF the cache ways and memory bandwidth that its traffic needs.
+    Start with `nfvpermit demo`. To get example configs and to find the manual, run
+    `nfvpermit examples DIR`.
+
+    The exit status is 0 on success, 1 if the host or the daemon failed or refused, and 2 for a
+    mistake in the command or in a file.
 
     \b
     Example:

@@ -24,13 +24,18 @@ def check(
     host: Host = None,
     dump_host: Annotated[
         Path | None,
-        typer.Option("--dump-host", metavar="FILE", help="Save the host, for --host elsewhere."),
+        typer.Option(
+            "--dump-host",
+            metavar="FILE",
+            help="Save a description of this host, to use with --host on another machine.",
+        ),
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Report every problem of a config and its host, each with its remedy. Changes nothing.
+    """Test a config, and whether this host can run it. Changes nothing.
 
-    Exit status 2 means a mistake in the config, and 1 that the host cannot serve it.
+    Every problem is listed with its remedy. The exit status is 2 for a mistake in the config,
+    and 1 if the host cannot run it.
 
     \b
     Example:

@@ -52,9 +52,9 @@ STORY = (
     Scene("Evening: the traffic dies down, and best effort gets the rest.", 5, (1.5, 3.2, 2.1)),
 )
 SCENE_OF_TICK = [scene for scene in STORY for _ in range(scene.ticks)]
-_SWAY = (1.0, 1.01, 0.99, 1.0)
+_RATE_JITTER = (1.0, 1.01, 0.99, 1.0)
 _RELEASE_AFTER = 2  # the usual ten ticks would outlast a scene
-_NEXT_STEP = "Next: `nfvpermit examples DIR` copies out configs; start with learning.toml."
+_NEXT_STEP = "Next: the manual's tutorial. `nfvpermit examples DIR` says where the manual is."
 
 app = command_app()
 
@@ -62,7 +62,12 @@ app = command_app()
 @app.command()
 def demo(
     policy: Annotated[
-        str, typer.Option("--policy", metavar="P", help=f"One of {', '.join(POLICIES)}.")
+        str,
+        typer.Option(
+            "--policy",
+            metavar="POLICY",
+            help=f"How the cache is shared out. One of: {', '.join(POLICIES)}.",
+        ),
     ] = "nfvpermit",
     interval: Annotated[
         float | None,
@@ -71,7 +76,7 @@ def demo(
             metavar="SECONDS",
             min=MIN_INTERVAL_S,
             max=60,
-            help="Time between ticks; default: 0.75 on a terminal, 0.05 in a pipe.",
+            help="The time between ticks. Default: 0.75 on a terminal, 0.05 in a pipe.",
         ),
     ] = None,
 ) -> None:
@@ -105,7 +110,7 @@ def demo(
 
 
 def _is_worth_printing(seen: list[Status]) -> bool:
-    """A pipe gets the end of each scene, and each tick in which the learner's SLA turns."""
+    """True at the end of a scene, and when the VNF that learns starts or stops missing its SLA."""
     tick = len(seen)
     ends_scene = SCENE_OF_TICK[tick : tick + 1] != [SCENE_OF_TICK[tick - 1]]
     return ends_scene or len({status.vnfs[-1].sla_met for status in seen[-2:]}) > 1
@@ -113,8 +118,8 @@ def _is_worth_printing(seen: list[Status]) -> bool:
 
 def _write_config(folder: Path, policy: str, interval: float) -> Path:
     rows = [
-        [round(rate * sway, 2) for rate in scene.rates_gbps]
-        for scene, sway in zip(SCENE_OF_TICK, cycle(_SWAY))
+        [round(rate * jitter, 2) for rate in scene.rates_gbps]
+        for scene, jitter in zip(SCENE_OF_TICK, cycle(_RATE_JITTER))
     ]
     write_csv(folder / "traffic.csv", list(VNFS), rows)
     # The bundled profiles are true of these VNFs, so they are given as the demo's own table.

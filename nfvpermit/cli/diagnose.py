@@ -8,9 +8,10 @@ from nfvpermit.cli._questions import question_command
 from nfvpermit.prediction import Diagnosis
 from nfvpermit.prediction.internal import diagnose_in
 
-_HELP = """Name a function's bottleneck, and what removing each competitor would gain.
+_HELP = """Name a VNF's bottleneck, and what it would gain without each competitor.
 
-The model files answer, unless you give --endpoint or name a running VNF: then a daemon does.
+The answer comes from the bundled models and your model files. With --endpoint, or for a running
+VNF, it comes from a daemon.
 
 \b
 Example:

@@ -21,7 +21,9 @@ def events(
         list[str] | None,
         typer.Argument(
             metavar="[KIND]...",
-            help="change, migrate, repair, reload, push-aside or scale-out; default: all.",
+            help="Print only these kinds: change, migrate, repair, reload, push-aside or "
+            "scale-out. "
+            "Default: all.",
         ),
     ] = None,
     count: Annotated[
@@ -36,7 +38,9 @@ def events(
         bool, typer.Option("--json", help="Print each event as one line of JSON.")
     ] = False,
 ) -> None:
-    """Print the daemon's events as they happen, until Ctrl-C. It outlives a restart of the daemon.
+    """Print the daemon's events as they happen, until Ctrl-C.
+
+    If the daemon restarts, this command connects again.
 
     \b
     Example:

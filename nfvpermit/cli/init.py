@@ -26,7 +26,7 @@ def init(
             "--out",
             "--config",
             metavar="FILE",
-            help=f"The file to write, or - to print it; default: {SYSTEM_CONFIG}.",
+            help=f"The file to write, or - to print it. Default: {SYSTEM_CONFIG}.",
         ),
     ] = None,
     root: Root = None,
@@ -34,8 +34,8 @@ def init(
 ) -> None:
     """Look at this host, draft a config for it, and say what to do next. Overwrites nothing.
 
-    It looks for RDT, container runtimes, libvirt, DPDK applications and busy pinned processes.
-    Run it as root, while the VNFs are running.
+    It looks for hardware that can divide the cache (RDT), and for container runtimes, libvirt,
+    DPDK applications and busy pinned processes. Run it as root, while the VNFs are running.
 
     \b
     Example:
@@ -91,7 +91,7 @@ def _create(path: Path, text: str) -> None:
     except FileExistsError:
         raise _exists_already(path) from None
     except PermissionError:
-        raise HostError(f"{path}: may not be written; run as root, or give --out FILE") from None
+        raise HostError(f"{path}: permission denied; run as root, or give --out FILE") from None
     try:
         with file:
             file.write(text)

@@ -19,11 +19,14 @@ app = command_app()
 @app.command()
 def keygen(
     name: Annotated[
-        str, typer.Argument(metavar="NAME", help="Whose key it is; may start with a folder.")
+        str,
+        typer.Argument(
+            metavar="NAME", help="The name of the key's owner. It may start with a folder."
+        ),
     ],
     as_json: Json = False,
 ) -> None:
-    """Make a key pair for the API over tcp.
+    """Make a key pair for the API over TCP.
 
     Writes the public key to NAME.key, and the secret to NAME.key_secret, which only you can read.
     The daemon needs one pair, and so does each client. No file is ever overwritten.

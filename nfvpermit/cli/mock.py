@@ -22,20 +22,26 @@ app = command_app()
 @app.command()
 def mock(
     directory: Annotated[
-        Path, typer.Argument(metavar="DIR", help="The folder to serve in; it is made if missing.")
+        Path, typer.Argument(metavar="DIR", help="The mock's folder. It is made if it is missing.")
     ],
     host: Annotated[
         str,
-        typer.Option(metavar="NAME|FILE", help=f"A host file, or: {', '.join(BUNDLED_HOSTS)}."),
+        typer.Option(
+            metavar="NAME|FILE",
+            help=f"The host to imitate: a file from `check --dump-host`, or one of "
+            f"{', '.join(BUNDLED_HOSTS)}.",
+        ),
     ] = BUNDLED_HOSTS[0],
     log: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Append each change here, as a JSON line.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Append each change to this file, as a line of JSON."),
     ] = None,
 ) -> None:
-    """Serve a mock resctrl through FUSE, until Ctrl-C or SIGTERM.
+    """Imitate a host that can divide its cache, until Ctrl-C or SIGTERM.
 
-    It appears at DIR/sys/fs/resctrl, beside DIR/sys/devices/system/cpu and DIR/proc/mounts, and
-    refuses what the kernel refuses. Give other commands --root DIR to use it.
+    A mock of resctrl, Linux's interface to that hardware, is mounted at DIR/sys/fs/resctrl with
+    FUSE. It refuses what the kernel refuses, but divides nothing. To use it, give other commands
+    --root DIR.
 
     \b
     Example:

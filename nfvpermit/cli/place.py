@@ -10,9 +10,8 @@ import typer
 
 from nfvpermit._common.errors import HostError, InputError, quoted, suggestion
 from nfvpermit.cli._connect import connect
-from nfvpermit.cli._options import Endpoints, Json, Key, ServerKey, Timeout, command_app
+from nfvpermit.cli._options import Endpoints, Json, Key, Models, ServerKey, Timeout, command_app
 from nfvpermit.cli._output import progress, show, show_json, table, warn
-from nfvpermit.cli._questions import Models
 from nfvpermit.client import Client
 from nfvpermit.daemon.api.predictions import Colocation
 from nfvpermit.prediction.internal import (
@@ -35,9 +34,15 @@ app = command_app()
 
 @app.command()
 def place_functions(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="The arriving functions (TOML).")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="The VNFs to place, and their SLAs (TOML).")
+    ],
     strategy: Annotated[
-        Strategy, typer.Option("--strategy", help="Whose plan to show; all three are compared.")
+        Strategy,
+        typer.Option(
+            "--strategy",
+            help="Which strategy's plan to show. The totals of all three are compared.",
+        ),
     ] = Strategy.CONTENTION_AWARE,
     models: Models = None,
     endpoints: Endpoints = None,
@@ -46,10 +51,12 @@ def place_functions(
     timeout: Timeout = 5.0,
     as_json: Json = False,
 ) -> None:
-    """Put arriving functions on the fewest NICs within their SLAs.
+    """Plan how to put VNFs on the fewest SmartNICs within their SLAs. Changes nothing.
 
-    With --endpoint the NICs are those daemons, with the VNFs that they run; otherwise they start
-    empty. Nothing is changed. The exit status is 1 if a function finds no NIC.
+    Each --endpoint is the daemon of one NIC, and the VNFs that run there are taken into account.
+    Without --endpoint, the NICs start empty.
+
+    The exit status is 1 if a VNF fits on no NIC.
 
     \b
     Example:
@@ -78,7 +85,7 @@ def place_functions(
     plan = plans[strategy]
     if as_json:
         show_json(
-            {"strategy": strategy, **msgspec.structs.asdict(plan), "strategies": _brief(plans)}
+            {"strategy": strategy, **msgspec.structs.asdict(plan), "strategies": _totals(plans)}
         )
     else:
         _show(plan, plans)
@@ -113,7 +120,7 @@ def _daemon_nic(endpoint: str, client: Client, cores: int) -> Nic:
     return Nic(endpoint, cores - now.resident_cores, now.residents, judge)
 
 
-def _brief(plans: dict[Strategy, Plan]) -> dict[str, dict[str, int]]:
+def _totals(plans: dict[Strategy, Plan]) -> dict[str, dict[str, int]]:
     return {
         strategy.value: {
             "nics_used": plan.nics_used,
@@ -131,16 +138,18 @@ def _show(plan: Plan, plans: dict[Strategy, Plan]) -> None:
             outlook.name if outlook.name in nic.placed else f"{outlook.name} (running)",
             f"{outlook.throughput_kpps:,.1f}",
             f"{outlook.drop_percent:.1f}%",
-            "none" if outlook.max_drop_percent is None else f"{outlook.max_drop_percent:g}%",
+            "any" if outlook.max_drop_percent is None else f"{outlook.max_drop_percent:g}%",
             outlook.bottleneck,
             "" if outlook.within_sla else "SLA missed",
         )
         for nic in plan.nics
         for index, outlook in enumerate(nic.outlooks)
     ]
-    totals = [(name, *map(str, figures.values())) for name, figures in _brief(plans).items()]
+    totals = [(name, *map(str, figures.values())) for name, figures in _totals(plans).items()]
     show(
-        table(["NIC", "Function", ">Throughput (kpps)", ">Drop", ">SLA", "Bottleneck", ""], rows),
+        table(
+            ["NIC", "VNF", ">Throughput (kpps)", ">Slowdown", ">Allowed", "Bottleneck", ""], rows
+        ),
         "",
         table(["Strategy", ">NICs", ">Predicted SLA misses", ">Unplaced"], totals),
     )

@@ -5,9 +5,10 @@ from nfvpermit.cli._questions import question_command
 from nfvpermit.prediction import Prediction
 from nfvpermit.prediction.internal import predict_in
 
-_HELP = """Predict a function's throughput beside competitors.
+_HELP = """Predict a VNF's throughput beside competitors: other VNFs on the same NIC or host.
 
-The model files answer, unless you give --endpoint or name a running VNF: then a daemon does.
+The answer comes from the bundled models and your model files. With --endpoint, or for a running
+VNF, it comes from a daemon. Throughput is in kpps: thousands of packets a second.
 
 \b
 Example:

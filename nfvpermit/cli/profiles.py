@@ -14,26 +14,28 @@ from nfvpermit.cli._output import show, show_json, table
 from nfvpermit.cli._words import counted
 
 _ORIGIN = (
-    "The bundled profiles are from the NFVPermit paper (Chintapalli et al., 2023): OpenNetVM "
-    "functions on a Xeon Gold 6126, with 64-byte packets. Your VNFs will differ."
+    "The bundled profiles were measured by Chintapalli et al. (2023), for OpenNetVM's VNFs on a "
+    "Xeon Gold 6126 with 64-byte packets. Your VNFs will differ."
 )
 app = command_app()
 
 
 def load_tables(path: Path | None, with_bundled: bool) -> dict[str, Profile]:
-    """The profiles that --profiles and --bundled-profiles name. Your own win a clash of names."""
+    """The profiles that --profiles and --bundled-profiles name. The user's take precedence."""
     return (load_profiles() if with_bundled else {}) | load_profiles(path)
 
 
 @app.command()
 def command(
     names: Annotated[
-        list[str] | None, typer.Argument(metavar="[PROFILE]...", help="Default: all of them.")
+        list[str] | None,
+        typer.Argument(metavar="[PROFILE]...", help="The profiles to print. Default: all."),
     ] = None,
     profiles: Profiles = None,
     bundled_profiles: BundledProfiles = False,
     out: Annotated[
-        Path | None, typer.Option("--out", metavar="FILE", help="Save them as a CSV table.")
+        Path | None,
+        typer.Option("--out", metavar="FILE", help="Save the profiles as a profile table (CSV)."),
     ] = None,
     as_json: Json = False,
 ) -> None:

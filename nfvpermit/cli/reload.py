@@ -25,7 +25,9 @@ def reload(
     timeout: Timeout = 10.0,
     as_json: Json = False,
 ) -> None:
-    """Make a running daemon read its config again. A bad file leaves the old one running.
+    """Make a running daemon read its config again.
+
+    If the file has a mistake, the daemon keeps the config that it has.
 
     \b
     Example:

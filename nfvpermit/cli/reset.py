@@ -17,7 +17,7 @@ app = command_app()
 
 @app.command()
 def reset(config: OptionalConfig = None, root: Root = None, as_json: Json = False) -> None:
-    """Remove our groups and restore the default group, after any kind of exit.
+    """Remove nfvpermit's groups and restore the host, also after a crash.
 
     Chain elements get their CPU shares and cores back too. Only `backend` and `state_dir` are
     read from the config, so other mistakes in it do no harm. Without --config and --root, the
@@ -41,8 +41,8 @@ def reset(config: OptionalConfig = None, root: Root = None, as_json: Json = Fals
             with take_charge(site, settings.backend, state_dir, settings.pool) as enforcer:
                 undone += enforcer.restore()
     except (HostError, DriverError) as error:
-        raise HostError("\n".join([str(error), *(f"all the same, {u}" for u in undone)])) from None
+        raise HostError("\n".join([str(error), *(f"even so, {u}" for u in undone)])) from None
     if as_json:
         show_json({"undone": undone})
     else:
-        show(*undone or ["Nothing to undo: the host holds nothing of ours."])
+        show(*undone or ["Nothing to undo: nfvpermit has left nothing on this host."])

@@ -26,9 +26,12 @@ def run(
         int | None, typer.Option("--ticks", metavar="N", min=1, help="Stop after N ticks.")
     ] = None,
 ) -> None:
-    """Run the daemon until SIGTERM. SIGHUP makes it read its config again.
+    """Run the daemon until Ctrl-C or SIGTERM. SIGHUP makes it read its config again.
 
-    A dry run works on a mock that copies --host, else this host, else a bundled 11-way Xeon.
+    In each tick it measures every VNF's rate, decides the grants, and writes them to the host.
+
+    A dry run writes to a mock of --host instead. Without --host, the mock copies this host, or
+    an 11-way Xeon if this host has no resctrl.
 
     \b
     Example:

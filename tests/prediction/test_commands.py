@@ -78,7 +78,7 @@ def test_options_override_a_question_file(cli, tmp_path, stored_path):
     ("arguments", "named"),
     [
         (["flowmonitr"], "nf: no model is named 'flowmonitr'; did you mean 'flowmonitor'?"),
-        (["flowmonitor", "--flows", "nan"], "flows: nan"),
+        (["flowmonitor", "--flows", "nan"], "give a number, not 'nan'"),
         (["flowmonitor", "--mtbr", "-1"], "mtbr: -1"),
         (["flowmonitor", "--competitor", "wss=3"], "l2crd, l2cwr missing"),
         (["flowmonitor", "--competitor", "wws=3"], "did you mean 'wss'?"),

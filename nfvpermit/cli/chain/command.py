@@ -27,6 +27,8 @@ from nfvpermit.cli.chain.view import plan_json, scaling_json, show_latency, show
 app = _options.command_app(
     """Place and scale chain elements on cores.
 
+    A chain is a series of small functions, its elements, that each packet passes in turn.
+
     \b
     Example:
       nfvpermit chain place configs/chain.toml
@@ -37,12 +39,14 @@ app = _options.command_app(
 @app.command()
 def place(
     file: options.File,
-    method: Annotated[Method, typer.Option(help="The exact placer, or a baseline.")] = "optimal",
+    method: Annotated[
+        Method, typer.Option(help="How to search. greedy and random are for comparison.")
+    ] = "optimal",
     rate: options.Rates = None,
     cores: options.Cores = None,
     cpus: options.Cpus = None,
     fewest_cores: Annotated[
-        bool, typer.Option("--fewest-cores", help="Use the least number of cores that fits.")
+        bool, typer.Option("--fewest-cores", help="Use as few cores as possible.")
     ] = False,
     headroom: options.Headroom = None,
     time_limit: options.TimeLimit = DEFAULT_TIME_LIMIT_S,
@@ -59,7 +63,8 @@ def place(
 ) -> None:
     """Put elements on cores, with the fewest delayed bytes and no core overloaded.
 
-    Exits with 1 if they do not fit.
+    Delayed bytes are those on their way from one core to another: the rate of each such hop
+    times the file's hop_delay_ms. The exit status is 1 if the elements do not fit.
 
     \b
     Example:
@@ -126,10 +131,12 @@ def scale(
     plot: _options.Plot = None,
     as_json: _options.Json = False,
 ) -> None:
-    """Relieve the cores that new rates overload: push neighbours aside, or else replicate.
+    """Plan how to relieve the cores that new rates overload.
 
-    Starts from the file's placement, or without one from what `chain place` gives. Exits with
-    1 if the plan takes more cores than there are.
+    It first tries to move neighbouring elements to other cores, and otherwise adds a replica. It
+    starts from the file's placement, or from that of `chain place` if the file has none.
+
+    The exit status is 1 if the plan needs more cores than there are.
 
     \b
     Example:
@@ -152,25 +159,25 @@ def scale(
         raise
     traffic = Traffic(arrivals, packets, packet_bytes, seed)
     scenario = scenario_of(graph, scaling.after, traffic) if save_scenario else {}
-    ours = theirs = _simulated(source, graph, scaling.after, traffic) if simulate else {}
+    latency = baseline = _simulated(source, graph, scaling.after, traffic) if simulate else {}
     if simulate and scaling.steps:
-        theirs = _simulated(source, graph, scaling.traditional, traffic)
+        baseline = _simulated(source, graph, scaling.traditional, traffic)
     if out and scaling.after.feasible:
         write_config(out, source, graph, scaling.after)
     if save_scenario:
         write_json(save_scenario, scenario)
     if as_json:
-        _output.show_json(scaling_json(scaling, ours, theirs))
+        _output.show_json(scaling_json(scaling, latency, baseline))
     else:
         show_scaling(graph, scaling)
         if simulate:
-            show_latency(f"This plan: simulated latency, with {arrivals} arrivals", ours)
+            show_latency(f"This plan: simulated latency, with {arrivals} arrivals", latency)
         if simulate and scaling.steps:
-            show_latency("A new core (traditional)", theirs)
+            show_latency("Replicas on new cores", baseline)
     if plot:
         plans = {"Unchanged": scaling.before}
         if scaling.steps:
-            plans |= {"This plan": scaling.after, "A new core (traditional)": scaling.traditional}
+            plans |= {"This plan": scaling.after, "Replicas on new cores": scaling.traditional}
         draw_plans(plot, plans, graph.cores_per_group)
     if not scaling.after.feasible:
         option = "--cpus" if graph.core_ids else "--cores"

@@ -60,7 +60,8 @@ def write_config(out: Path, source: Source, graph: ChainGraph, plan: ChainPlan) 
         )
     if start and start.absolute().parent.resolve() != folder.resolve():
         _output.warn(
-            f"{out}: relative paths from {start}, but for elements', now start at {folder}"
+            f"{out}: the relative paths that were copied from {start} now start at {folder}; "
+            "check them (only the elements' pidfiles were adjusted)"
         )
     cpus = format_cpu_list(set(plan.placement.values()))
     _output.note(

@@ -7,7 +7,6 @@ import typer
 
 from nfvpermit._common.errors import InputError, quoted
 from nfvpermit.chains.internal import MAX_CORES, MAX_HEADROOM, MAX_TIME_LIMIT_S
-from nfvpermit.cli._options import refuse_nan
 from nfvpermit.cli.chain.latency import MAX_PACKET_BYTES, MAX_PACKETS, ArrivalKind
 
 PROCESS_KEYS = ("pid", "pidfile", "cgroup", "unit")
@@ -17,14 +16,19 @@ File = Annotated[
 ]
 Rates = Annotated[
     list[str] | None,
-    typer.Option(metavar="CHAIN=MBYTE_S", help="A chain's new rate; repeat it for others."),
+    typer.Option(metavar="CHAIN=MBYTE_S", help="A chain's new rate, in megabytes a second."),
 ]
 Cores = Annotated[
     int | None,
-    typer.Option(metavar="N", min=1, max=MAX_CORES, help="In place of the file's cores."),
+    typer.Option(
+        metavar="N",
+        min=1,
+        max=MAX_CORES,
+        help="How many cores to use, instead of the file's number.",
+    ),
 ]
 Cpus = Annotated[
-    str | None, typer.Option(metavar="LIST", help="The host's CPUs to plan on, as in 2-5,8.")
+    str | None, typer.Option(metavar="LIST", help="The host's CPUs to plan on, such as 2-5,8.")
 ]
 Headroom = Annotated[
     float | None,
@@ -32,14 +36,16 @@ Headroom = Annotated[
         metavar="FRACTION",
         min=0,
         max=MAX_HEADROOM,
-        callback=refuse_nan,
-        help="Leave this much of each core free; 0.2 fills them to 80%.",
+        help="The part of each core to leave free; 0.2 fills cores to 80%.",
     ),
 ]
 TimeLimit = Annotated[
     float,
     typer.Option(
-        metavar="SECONDS", min=0, max=MAX_TIME_LIMIT_S, help="Then settle for the best plan so far."
+        metavar="SECONDS",
+        min=0,
+        max=MAX_TIME_LIMIT_S,
+        help="After this long, use the best plan found so far.",
     ),
 ]
 Out = Annotated[
@@ -50,16 +56,20 @@ Processes = Annotated[
     list[str] | None,
     typer.Option(
         metavar="ELEMENT=KEY:VALUE",
-        help="For --out: an element's processes, as in nat=unit:nat.service; repeatable.",
+        help="Which processes an element is, for --out, such as nat=unit:nat.service. KEY is pid, "
+        "pidfile, cgroup or unit.",
     ),
 ]
-Simulate = Annotated[bool, typer.Option("--simulate", help="Also give each chain's latency.")]
+Simulate = Annotated[bool, typer.Option("--simulate", help="Also simulate each chain's latency.")]
 SaveScenario = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Save the plan for `nfvpermit simulate`.")
 ]
 Arrivals = Annotated[ArrivalKind, typer.Option(help="How the simulated packets arrive.")]
 Packets = Annotated[
-    int, typer.Option(metavar="N", min=1, max=MAX_PACKETS, help="Packets to simulate, in all.")
+    int,
+    typer.Option(
+        metavar="N", min=1, max=MAX_PACKETS, help="How many packets to simulate, over all chains."
+    ),
 ]
 PacketBytes = Annotated[
     int | None,
@@ -67,7 +77,8 @@ PacketBytes = Annotated[
         metavar="N",
         min=1,
         max=MAX_PACKET_BYTES,
-        help="Their size; default: the packet_bytes of a chain's first element, or 512.",
+        help="The size of the simulated packets. Default: the packet_bytes of a chain's first "
+        "element, or 512.",
     ),
 ]
 

@@ -34,11 +34,11 @@ def plan_json(plan: ChainPlan, latency: Latencies | None = None) -> dict[str, ob
 
 
 def scaling_json(
-    scaling: ScalingPlan, ours: Latencies, traditional: Latencies
+    scaling: ScalingPlan, latency: Latencies, traditional: Latencies
 ) -> dict[str, object]:
-    """The result of `chain scale`: our plan, with the other two inside it."""
+    """The result of `chain scale`: the plan, with the other two inside it."""
     traditional_steps = [asdict(step) for step in scaling.traditional_steps]
-    return plan_json(scaling.after, ours) | {
+    return plan_json(scaling.after, latency) | {
         "steps": [asdict(step) for step in scaling.steps],
         "before": plan_json(scaling.before),
         "traditional": plan_json(scaling.traditional, traditional) | {"steps": traditional_steps},
@@ -58,13 +58,13 @@ def show_plan(graph: ChainGraph, plan: ChainPlan, baselines: Mapping[Method, Cha
             rows.append([f"{len(rest)} more", f"{sum(rest):,.5g}", f"{cost:,.0f}"])
         show(table([f"Hop between {_unit(graph)}s", ">MB/s", ">Delayed bytes"], rows), "")
     cores = f"{plan.cores_used} core{'' if plan.cores_used == 1 else 's'}"
-    show(f"{plan.delayed_bytes:,.0f} delayed bytes on {cores}{_standing(plan)}.")
+    show(f"{plan.delayed_bytes:,.0f} delayed bytes on {cores}{_optimality(plan)}.")
     if baselines:
         show(" ".join(_compared(method, other) for method, other in baselines.items()))
 
 
 def show_scaling(graph: ChainGraph, scaling: ScalingPlan) -> None:
-    """The steps, the placement that they lead to, and its cost beside the traditional way."""
+    """The steps, the placement that they lead to, and its cost beside that of using new cores."""
     if not scaling.steps:
         show("No core is overloaded at these rates, so nothing moves.")
     for step in scaling.steps:
@@ -74,9 +74,9 @@ def show_scaling(graph: ChainGraph, scaling: ScalingPlan) -> None:
         rows = [
             _cost_row("Unchanged (overloaded)", scaling.before, ()),
             _cost_row("This plan", scaling.after, scaling.steps),
-            _cost_row("A new core (traditional)", scaling.traditional, scaling.traditional_steps),
+            _cost_row("Replicas on new cores", scaling.traditional, scaling.traditional_steps),
         ]
-        columns = ["", ">Cores", ">Moved", ">New replicas", ">Hops between", ">Delayed bytes"]
+        columns = ["", ">Cores", ">Moved", ">New replicas", ">Hops", ">Delayed bytes"]
         show("", table(columns, rows))
 
 
@@ -114,7 +114,7 @@ def _cores_table(graph: ChainGraph, plan: ChainPlan) -> Table:
     return table([f">{_unit(graph).title()}", ">CPU", "Elements"], rows)
 
 
-def _standing(plan: ChainPlan) -> str:
+def _optimality(plan: ChainPlan) -> str:
     if plan.bound_bytes is None:
         return ""
     if not plan.gap_percent:

@@ -10,7 +10,7 @@ from nfvpermit._common.plots import check_plot_path
 from nfvpermit.cli._options import Endpoint, Json, Key, Plot, Root, ServerKey, Timeout, command_app
 from nfvpermit.cli._output import show, show_json
 from nfvpermit.cli.learnt.plot import plot_surface
-from nfvpermit.cli.learnt.source import Place, learnt_of, open_source
+from nfvpermit.cli.learnt.source import DaemonOptions, learnt_of, open_source
 from nfvpermit.cli.learnt.summary import SMALLEST_PACKET, Unit, summarise
 from nfvpermit.cli.learnt.view import details, overview
 from nfvpermit.profiling.table_file import add_profile, check_table_file
@@ -19,19 +19,11 @@ MAX_PACKET_BYTES = 65535
 _TIMEOUT_S = 5.0
 
 
-def _packet_size(text: str) -> int:
-    if not (
-        text.isdecimal() and len(text) < 9 and SMALLEST_PACKET <= int(text) <= MAX_PACKET_BYTES
-    ):
-        raise typer.BadParameter(f"give a size from {SMALLEST_PACKET} to {MAX_PACKET_BYTES} bytes")
-    return int(text)
-
-
 Vnf = Annotated[str, typer.Argument(metavar="VNF", help="The VNF's name.")]
 Config = Annotated[
     Path | None,
     typer.Option(
-        "--config", metavar="FILE", help="The daemon's config, which names its API and state_dir."
+        "--config", metavar="FILE", help="Take the endpoint and state_dir from this config."
     ),
 ]
 PacketBytes = Annotated[
@@ -39,8 +31,9 @@ PacketBytes = Annotated[
     typer.Option(
         "--packet-bytes",
         metavar="N",
-        parser=_packet_size,
-        help="The packet size that the table is for; default: the size seen last.",
+        min=SMALLEST_PACKET,
+        max=MAX_PACKET_BYTES,
+        help="The packet size that the table is for. Default: the size seen last.",
     ),
 ]
 
@@ -59,7 +52,7 @@ app = command_app(
 @app.command("show")
 def show_learnt(
     vnf: Annotated[
-        str | None, typer.Argument(metavar="[VNF]", help="A VNF's name; default: list them all.")
+        str | None, typer.Argument(metavar="[VNF]", help="A VNF's name. Default: list them all.")
     ] = None,
     packet_bytes: PacketBytes = None,
     plot: Plot = None,
@@ -73,6 +66,8 @@ def show_learnt(
 ) -> None:
     """Show the rate that each grant is known to serve, and the evidence.
 
+    A grant is a number of cache ways and a share of memory bandwidth.
+
     \b
     Example:
       nfvpermit learnt show my-vnf --plot my-vnf.png
@@ -81,7 +76,7 @@ def show_learnt(
         if vnf is None:
             raise InputError("--plot draws one VNF; name it, as in `learnt show VNF --plot FILE`")
         check_plot_path(plot)
-    with open_source(Place(endpoint, config, root, key, server_key, timeout)) as source:
+    with open_source(DaemonOptions(endpoint, config, root, key, server_key, timeout)) as source:
         learnt = source.read()
     names = sorted(learnt.vnfs) if vnf is None else [vnf]
     summaries = [summarise(name, learnt_of(name, learnt), packet_bytes) for name in names]
@@ -104,7 +99,7 @@ def export(
     ],
     name: Annotated[
         str | None,
-        typer.Option("--name", metavar="NAME", help="The profile's name; default: the VNF's."),
+        typer.Option("--name", metavar="NAME", help="The profile's name. Default: the VNF's."),
     ] = None,
     packet_bytes: PacketBytes = None,
     unit: Annotated[
@@ -112,7 +107,8 @@ def export(
         typer.Option(
             "--unit",
             case_sensitive=False,
-            help="The unit of the rates; default: gbps for 64-byte packets, else mpps.",
+            help="The unit of the rates. Without this, gbps for 64-byte packets and mpps for "
+            "larger ones.",
         ),
     ] = None,
     as_json: Json = False,
@@ -133,7 +129,7 @@ def export(
     """
     name = vnf if name is None else name
     check_table_file(out, name)
-    with open_source(Place(endpoint, config, root, key, server_key, timeout)) as source:
+    with open_source(DaemonOptions(endpoint, config, root, key, server_key, timeout)) as source:
         summary = summarise(vnf, learnt_of(vnf, source.read()), packet_bytes)
     unit = unit or summary.natural_unit
     profile = summary.as_profile(name, unit)
@@ -170,7 +166,7 @@ def forget(
     Example:
       nfvpermit learnt forget my-vnf
     """
-    with open_source(Place(endpoint, config, root, key, server_key, timeout)) as source:
+    with open_source(DaemonOptions(endpoint, config, root, key, server_key, timeout)) as source:
         source.forget(vnf)
     if as_json:
         show_json({"vnf": vnf})

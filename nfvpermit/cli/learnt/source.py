@@ -1,4 +1,4 @@
-"""Where what was learnt is: in the running daemon, or else in its state folder."""
+"""Reads what was learnt from the running daemon, or else from its state folder."""
 
 import errno
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ from nfvpermit.host.site import Site
 from nfvpermit.host.undo import own_folder
 
 
-class Place(NamedTuple):
+class DaemonOptions(NamedTuple):
     """The options that say which daemon is meant."""
 
     endpoint: str | None
@@ -71,16 +71,16 @@ def learnt_of(vnf: str, learnt: Learnt) -> LearntVnf:
 
 
 @contextmanager
-def open_source(place: Place) -> Iterator[Source]:
+def open_source(options: DaemonOptions) -> Iterator[Source]:
     """The file is used only under the state folder's lock, which a running daemon holds."""
-    endpoint, notes = place.endpoint, []
+    endpoint, notes = options.endpoint, []
     with ExitStack() as stack:
         if endpoint is None:
-            config = place.config or find_config()
+            config = options.config or find_config()
             endpoint = endpoint_in(config) if config else None
             # Under --root, a daemon at the usual socket may be that of another host.
-            if place.root or not _is_listening(endpoint):
-                folder = _state_dir(config, place.root)
+            if options.root or not _is_listening(endpoint):
+                folder = _state_dir(config, options.root)
                 try:
                     stack.enter_context(own_folder(folder))
                 except HostError as error:
@@ -89,7 +89,7 @@ def open_source(place: Place) -> Iterator[Source]:
                     yield _file_in(folder)
                     return
         try:
-            client = connect(endpoint, place.key, place.server_key, place.timeout)
+            client = connect(endpoint, options.key, options.server_key, options.timeout)
             yield _Daemon(stack.enter_context(client))
         except ApiError:
             raise

@@ -64,7 +64,7 @@ class Summary(Struct, kw_only=True):
 
     @property
     def natural_unit(self) -> Unit:
-        """Gbps that were served in large packets would promise too much for small ones."""
+        """Mpps for large packets, since their rate in Gbps would be too high for small ones."""
         return "mpps" if self.packet_bytes > SMALLEST_PACKET else "gbps"
 
     def gbps_with(self, ways: int, percent: int) -> float:
@@ -73,7 +73,7 @@ class Summary(Struct, kw_only=True):
         return max((row.rate_gbps for row in within), default=0.0)
 
     def as_profile(self, name: str, unit: Unit) -> Profile:
-        """The rows as an ordinary profile. A table cannot say 0 for what is not managed."""
+        """The rows as an ordinary profile. A resource that is not managed gets 1, not 0."""
         if not self.rows:
             raise InputError(
                 f"{quoted(self.vnf)} has not been seen to serve any traffic yet; let it run longer"

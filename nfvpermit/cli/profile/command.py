@@ -1,4 +1,4 @@
-"""`nfvpermit profile`: the experiments that measure a function."""
+"""`nfvpermit profile`: the experiments that measure a VNF or a chain element."""
 
 from nfvpermit.cli._options import command_app
 from nfvpermit.cli.profile.cpu import cpu
@@ -6,7 +6,7 @@ from nfvpermit.cli.profile.model import model
 from nfvpermit.cli.profile.table import table
 
 app = command_app(
-    """Measure a profile table, training data or a CPU curve.
+    """Measure what a VNF or a chain element needs.
 
     \b
     Example:

@@ -1,7 +1,6 @@
 """`nfvpermit profile cpu`: measure how much CPU a chain element needs at each rate."""
 
 import json
-import math
 import re
 from pathlib import Path
 from typing import Annotated
@@ -16,10 +15,12 @@ from nfvpermit.chains.internal import CurveFit
 from nfvpermit.cli import _options, _output
 from nfvpermit.cli._experiments import (
     Cgroup,
+    MeasureTimeout,
     Pidfile,
     Restart,
     Unit,
     announce_resumption,
+    number_or_nan,
     selector_of,
 )
 from nfvpermit.daemon.logs import configure_logging
@@ -49,26 +50,37 @@ _POOR_FIT = 0.95
 def cpu(
     name: Annotated[str, typer.Option(metavar="NAME", help="The element's name.")],
     measure: Annotated[
-        str, typer.Option(metavar="COMMAND", help="Overloads the element; prints the MB/s served.")
+        str,
+        typer.Option(
+            metavar="COMMAND",
+            help="A command that sends the element more traffic than it can serve, and prints the "
+            "megabytes a second that it served.",
+        ),
     ],
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV of points to write.")],
-    pid: Annotated[int | None, typer.Option(metavar="N", help="The element's process.")] = None,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file for the measurements.")],
+    pid: Annotated[int | None, typer.Option(metavar="N", help="Measure this process.")] = None,
     pidfile: Pidfile = None,
     cgroup: Cgroup = None,
     unit: Unit = None,
     config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A daemon config, for its state_dir.")
+        Path | None, typer.Option(metavar="FILE", help="Take state_dir from this config.")
     ] = None,
     core: Annotated[
         int | None,
-        typer.Option(metavar="N", min=0, max=MAX_CPUS - 1, help="Pin it here meanwhile."),
+        typer.Option(
+            metavar="N", min=0, max=MAX_CPUS - 1, help="Pin the element to this CPU during the run."
+        ),
     ] = None,
     shares: Annotated[
         str | None,
-        typer.Option(metavar="LIST", help="The quotas, as parts of a core; default: 0.1 to 0.8."),
+        typer.Option(
+            metavar="LIST",
+            help="The CPU quotas to try, as fractions of a core, such as 0.2,0.4,0.6. Default: "
+            "0.1 to 0.8.",
+        ),
     ] = None,
     repeats: Annotated[
-        int, typer.Option(metavar="N", min=1, max=100, help="Measurements at each quota.")
+        int, typer.Option(metavar="N", min=1, max=100, help="How often to measure at each quota.")
     ] = 1,
     settle: Annotated[
         float,
@@ -76,11 +88,10 @@ def cpu(
             metavar="SECONDS",
             min=0,
             max=3600,
-            callback=_options.refuse_nan,
-            help="The wait before each measurement.",
+            help="How long to wait before each measurement.",
         ),
     ] = 0.0,
-    timeout: _options.Timeout = DEFAULT_TIMEOUT_S,
+    timeout: MeasureTimeout = DEFAULT_TIMEOUT_S,
     restart: Restart = False,
     plot: _options.Plot = None,
     root: _options.Root = None,
@@ -91,8 +102,11 @@ def cpu(
 ) -> None:
     """Measure the CPU that a chain element needs at each rate.
 
-    Caps the running element at one quota after another, runs the measuring command at each, and
-    fits a line. Resumes after an interruption, and restores the element.
+    It limits the running element to one CPU quota after another, runs the --measure command at
+    each, and fits a line to the results. Then it restores the element. An interrupted run resumes
+    where it stopped.
+
+    Name the element with one of --pid, --pidfile, --cgroup and --unit.
 
     \b
     Example:
@@ -150,17 +164,11 @@ def _selector(options: dict[str, object], dry_run: bool) -> Selector | None:
 
 
 def _parse_shares(text: str) -> list[float]:
-    def parsed(item: str) -> float:
-        try:
-            return float(item)
-        except ValueError:
-            return math.nan
-
     items = text.split(",")
-    if bad := [item for item in items if not MIN_SHARE <= parsed(item) < 1]:
+    if bad := [item for item in items if not MIN_SHARE <= number_or_nan(item) < 1]:
         remedy = f"give parts of a core from {MIN_SHARE:g} to below 1, as in 0.2,0.4,0.6"
         raise InputError(*(f"--shares: {quoted(item)} is not a share; {remedy}" for item in bad))
-    shares = sorted(set(map(parsed, items)))
+    shares = sorted(set(map(number_or_nan, items)))
     if not LEAST_POINTS <= len(shares) <= MAX_SHARES:
         raise InputError(f"--shares: {len(shares)} are given; give {LEAST_POINTS} to {MAX_SHARES}")
     return shares

@@ -30,31 +30,38 @@ _MEASURED, _SIMULATED = "measured", "simulated"
 def model(
     file: Annotated[Path, typer.Argument(metavar="EXPERIMENT", help="The experiment's TOML file.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the CSV files.")],
-    sampling: Annotated[Sampling, typer.Option(help="How to choose runs.")] = Sampling.ADAPTIVE,
+    sampling: Annotated[
+        Sampling, typer.Option(help="How to choose the traffic and the competitors of each run.")
+    ] = Sampling.ADAPTIVE,
     quota: Annotated[
         int,
         typer.Option(
             metavar="N",
             min=15,
             max=training_data.MAX_MEMORY_RUNS,
-            help="The memory model's runs, for adaptive and random sampling.",
+            help="How many runs beside competitors for memory, with adaptive or random sampling.",
         ),
     ] = 100,
     steps: Annotated[
         int,
-        typer.Option(metavar="N", min=2, max=1000, help="Values of each attribute, for full."),
+        typer.Option(
+            metavar="N",
+            min=2,
+            max=1000,
+            help="How many values of each traffic attribute, with full sampling.",
+        ),
     ] = 6,
     seed: _options.Seed = 0,
     simulate: Annotated[
-        bool, typer.Option("--simulate", help="Run no command: rehearse on a simulated NIC.")
+        bool, typer.Option("--simulate", help="Use a simulated NIC, and run no command.")
     ] = False,
     restart: Restart = False,
     as_json: _options.Json = False,
 ) -> None:
     """Measure the training data of a throughput model.
 
-    Runs a function under varied traffic beside stress-ng and accelerator loads, and writes the
-    CSV files that `model train` reads. Resumes after an interruption.
+    It runs a VNF under varied traffic, beside stress-ng and loads on the accelerators, and writes
+    the CSV files that `nfvpermit model train` reads. An interrupted run resumes where it stopped.
 
     \b
     Example:
@@ -99,9 +106,7 @@ def _simulate(
     if earlier.exists():
         sheet = read_csv(earlier, [])
         if any(sheet.text(row, "source") != _SIMULATED for row in sheet.rows):
-            raise InputError(
-                f"{earlier}: a rehearsal would replace real data; choose another --out"
-            )
+            raise InputError(f"{earlier}: --simulate would replace real data; choose another --out")
     nic = SimulatedNic(experiment, SimulatedFunction(), campaign.seed)
     data = training_data.collect(experiment, campaign, nic.run)
     return data, training_data.write_files(out, data, _SIMULATED, "a simulated NIC")
@@ -113,9 +118,9 @@ def _measure(
     bench = Bench(experiment, file)
     bench.check()
     path = journal_beside(_prepare(out, experiment))
-    foreseen = missing_counters()
-    for reason in dict.fromkeys(foreseen.values()):
-        _warn_of_missing([name for name in foreseen if foreseen[name] == reason], reason)
+    known_missing = missing_counters()
+    for reason in dict.fromkeys(known_missing.values()):
+        _warn_of_missing([name for name in known_missing if known_missing[name] == reason], reason)
     settings = msgspec.to_builtins(experiment)
     identity = {"kind": "model", "host": platform.node()} | {
         key: settings[key] for key in ("measure", "traffic", "memory", "accelerator")
@@ -130,8 +135,8 @@ def _measure(
         with _output.progress(f"Profiling {file.stem}") as report:
             data = training_data.collect(experiment, campaign, run, report)
         paths = training_data.write_files(out, data, _MEASURED, this_cpu().name)
-    if unforeseen := [name for name in data.missing_counters() if name not in foreseen]:
-        _warn_of_missing(unforeseen, "some runs gave no value")
+    if also_missing := [name for name in data.missing_counters() if name not in known_missing]:
+        _warn_of_missing(also_missing, "some runs gave no value")
     if len(data.missing_counters()) == len(COUNTERS):
         _output.warn("with no counter at all, a model can learn only the effect of traffic")
     return data, paths

@@ -1,6 +1,5 @@
 """`nfvpermit profile table`: measure what one VNF needs at each rate."""
 
-import math
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
@@ -13,14 +12,16 @@ from nfvpermit.cli import _options, _output
 from nfvpermit.cli._experiments import (
     Cgroup,
     DryRun,
+    MeasureTimeout,
     Pidfile,
     Restart,
     Unit,
     announce_resumption,
     isolated,
+    number_or_nan,
     selector_of,
 )
-from nfvpermit.cli._options import refuse_nan
+from nfvpermit.cli._words import counted
 from nfvpermit.daemon.config.loading import Config, load_config
 from nfvpermit.daemon.logs import configure_logging
 from nfvpermit.host.site import Site
@@ -34,7 +35,7 @@ from nfvpermit.profiling.table_search import MAX_RATES
 from nfvpermit_drivers.processes.threads import Selector
 
 _GROUP = "profiled-vnf"
-_CHOOSE = "--vnf, --cpus, --pid, --pidfile, --cgroup or --unit"
+_SELECTING_OPTIONS = "--vnf, --cpus, --pid, --pidfile, --cgroup or --unit"
 
 
 class _Subject(NamedTuple):
@@ -45,36 +46,53 @@ class _Subject(NamedTuple):
 
 def table(
     measure: Annotated[
-        str, typer.Option(metavar="COMMAND", help="Prints the VNF's throughput as its last line.")
+        str,
+        typer.Option(
+            metavar="COMMAND",
+            help="A command that sends the VNF traffic, and prints its throughput in Gbps as the "
+            "last line.",
+        ),
     ],
     out: Annotated[
-        Path, typer.Option(metavar="FILE", help="The table to write; its other profiles stay.")
+        Path,
+        typer.Option(metavar="FILE", help="The profile table to write. Its other profiles stay."),
     ],
     name: Annotated[
         str | None,
         typer.Option(
-            "--name", metavar="NAME", help="The profile's name; default: --vnf's profile."
+            "--name", metavar="NAME", help="The profile's name. Default: the profile of --vnf."
         ),
     ] = None,
     config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The daemon's TOML config.")
+        Path | None, typer.Option(metavar="FILE", help="The daemon's config.")
     ] = None,
-    vnf: Annotated[str | None, typer.Option(metavar="NAME", help="A VNF of --config.")] = None,
-    cpus: Annotated[str | None, typer.Option(metavar="LIST", help="Or the VNF's CPUs.")] = None,
-    pid: Annotated[int | None, typer.Option(metavar="N", help="Or its process.")] = None,
+    vnf: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Measure this VNF of the config.")
+    ] = None,
+    cpus: Annotated[
+        str | None,
+        typer.Option(metavar="LIST", help="Measure what runs on these CPUs, such as 2-3."),
+    ] = None,
+    pid: Annotated[int | None, typer.Option(metavar="N", help="Measure this process.")] = None,
     pidfile: Pidfile = None,
     cgroup: Cgroup = None,
     unit: Unit = None,
     mpps: Annotated[bool, typer.Option("--mpps", help="Rates are in Mpps, not Gbps.")] = False,
     rates: Annotated[
         str | None,
-        typer.Option(metavar="LIST", help="The table's rates, as 1,2.5,5; default: round ones."),
+        typer.Option(
+            metavar="LIST",
+            help="The rates that get a row, such as 1,2.5,5. Default: round numbers.",
+        ),
     ] = None,
     percent_step: Annotated[
-        int, typer.Option(metavar="N", min=1, max=100, help="Between bandwidth settings.")
+        int,
+        typer.Option(
+            metavar="N", min=1, max=100, help="The step between the bandwidth percents to try."
+        ),
     ] = 10,
     quota: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Try at most this many settings.")
+        int | None, typer.Option(metavar="N", min=1, help="Try at most this many grants.")
     ] = None,
     settle: Annotated[
         float | None,
@@ -82,26 +100,28 @@ def table(
             metavar="SECONDS",
             min=0,
             max=3600,
-            callback=refuse_nan,
-            help="The wait before each measurement; default: 1, and 0 on a mock.",
+            help="How long to wait before each measurement. Default: 1, and 0 on a mock.",
         ),
     ] = None,
-    timeout: _options.Timeout = DEFAULT_TIMEOUT_S,
+    timeout: MeasureTimeout = DEFAULT_TIMEOUT_S,
     restart: Restart = False,
     plot: _options.Plot = None,
     root: _options.Root = None,
     dry_run: DryRun = False,
     as_json: _options.Json = False,
 ) -> None:
-    """Measure the cache and bandwidth that a VNF needs at each rate.
+    """Measure the cache ways and memory bandwidth that a VNF needs at each rate.
 
-    Holds the VNF at one (ways, percent) setting after another and runs the measuring command at
-    each, for at most --timeout seconds. Resumes after an interruption, and restores the host.
+    It gives the VNF one grant after another, runs the --measure command with each, and saves the
+    result as a profile. Then it restores the host. An interrupted run resumes where it stopped.
+
+    Name the VNF with one of --vnf, --cpus, --pid, --pidfile, --cgroup and --unit.
 
     \b
     Example:
-      nfvpermit profile table --dry-run --cpus 0 --name example --out tables.csv --measure configs/profiling/simulated-vnf.sh
-    """  # noqa: E501
+      nfvpermit profile table --dry-run --cpus 0 --name example --out tables.csv \\
+        --measure configs/profiling/simulated-vnf.sh
+    """
     configure_logging(quiet=True)
     loaded = load_config(config, need_profiles=False) if config else None
     selection = {"cpus": cpus, "pid": pid, "pidfile": pidfile, "cgroup": cgroup, "unit": unit}
@@ -149,7 +169,7 @@ def _subject(
     config: Config | None, vnf: str | None, name: str | None, chosen: dict[str, object]
 ) -> _Subject:
     if len(chosen) + (vnf is not None) != 1:
-        raise InputError(f"say which VNF to measure with exactly one of {_CHOOSE}")
+        raise InputError(f"say which VNF to measure with exactly one of {_SELECTING_OPTIONS}")
     if vnf is not None:
         if config is None:
             raise InputError("--vnf names a VNF of a config; add --config")
@@ -163,25 +183,20 @@ def _subject(
 
 
 def _parse_rates(text: str) -> list[float]:
-    def parsed(item: str) -> float:
-        try:
-            return float(item)
-        except ValueError:
-            return math.nan
-
     items = text.split(",")
     if len(items) > MAX_RATES:
         raise InputError(f"--rates: {len(items):,} are past the limit of {MAX_RATES}; give fewer")
-    if bad := [item for item in items if not 0 < parsed(item) <= MAX_TABLE_RATE]:
+    if bad := [item for item in items if not 0 < number_or_nan(item) <= MAX_TABLE_RATE]:
         remedy = f"give numbers above 0 and up to {MAX_TABLE_RATE:,}, with commas between them"
         raise InputError(*(f"--rates: {quoted(item)} is not a rate; {remedy}" for item in bad))
-    return sorted(set(map(parsed, items)))
+    return sorted(set(map(number_or_nan, items)))
 
 
 def _check_reached(measured: Measured) -> None:
     if not any(measured.table.choices.values()):
         raise InputError(
-            f"no setting surely reached any rate: the largest gave {measured.best:.4g} "
+            "no grant reached any rate by more than the noise: the largest gave "
+            f"{measured.best:.4g} "
             f"{measured.experiment.unit}, with noise of {measured.table.surface.noise:.1%}; "
             "give lower --rates, or mend the measurement and add --restart"
         )
@@ -213,17 +228,17 @@ def _show(measured: Measured, out: Path) -> None:
     rows = (
         [
             f"{rate:g}",
-            "  ".join(f"({choice.ways},{choice.percent})" for choice in choices),
-            "  ".join(f"{surface.mean(choice):.3g}" for choice in choices),
+            ", or ".join(f"{counted(each.ways, 'way')} and {each.percent}%" for each in choices),
+            ", ".join(f"{surface.mean(choice):.3g}" for choice in choices),
         ]
         for rate, choices in measured.table.choices.items()
         if choices
     )
-    columns = [f">Rate ({unit})", "Choices (ways,percent)", f"Measured ({unit})"]
+    columns = [f">Rate ({unit})", "Cache ways and memory bandwidth", f"Measured ({unit})"]
     _output.show(
         _output.table(columns, rows, title=measured.experiment.name),
         "",
-        f"{measured.measurements} measurements at {len(surface)} of {len(measured.settings)} "
-        f"settings, with noise of {surface.noise:.1%}.",
+        f"{measured.measurements} measurements, with {len(surface)} of the "
+        f"{len(measured.settings)} possible grants. Their noise is {surface.noise:.1%}.",
         f"Wrote {out}.",
     )

@@ -43,9 +43,10 @@ def record(
     timeout: Timeout = 5.0,
     as_json: Json = False,
 ) -> None:
-    """Save a running daemon's rates as a trace for replay: one row a tick, one column a VNF.
+    """Save a running daemon's rates as a trace, for `nfvpermit replay`.
 
-    It runs until Ctrl-C, or until the daemon stops. A dry run can be recorded too.
+    The file gets a row for each tick and a column for each VNF. It runs until Ctrl-C, or until
+    the daemon stops. A dry run can be recorded too.
 
     \b
     Example:

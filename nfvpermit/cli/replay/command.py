@@ -1,22 +1,16 @@
-"""The options of `replay`."""
+"""`nfvpermit replay`: checks the input, runs the comparison and prints it."""
 
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
+from typing import TYPE_CHECKING, Any
 
 from nfvpermit._common.errors import InputError
 from nfvpermit._common.plots import check_plot_path
 from nfvpermit.allocation import POLICIES, Allocator, Pool, load_profiles
 from nfvpermit.allocation.internal import (
-    DEFAULT_EPSILON,
     DEFAULT_HEADROOM,
     DEFAULT_RELEASE_AFTER,
-    DEFAULT_WAY_PRICE,
-    MAX_POOL_PERCENT,
-    MAX_POOL_WAYS,
     MAX_TRACE_ROWS,
     TooManyRowsError,
     Trace,
@@ -28,6 +22,7 @@ from nfvpermit.cli._options import BundledProfiles, Json, Plot, Profiles, Root, 
 from nfvpermit.cli._output import show_json
 from nfvpermit.cli._words import counted
 from nfvpermit.cli.profiles import load_tables
+from nfvpermit.cli.replay import options
 from nfvpermit.cli.replay.comparison import DEFAULT_POLICY, USUAL_POLICIES, compare
 from nfvpermit.cli.replay.gather import gather_vnfs
 from nfvpermit.cli.replay.rates import describe, parse_scale, rates_of, reading_as_json
@@ -41,136 +36,44 @@ if TYPE_CHECKING:
 MAX_REPLAY_GRANTS = 20_000_000  # rows x VNFs x policies, all of which are kept
 _DEFAULT_POOL = Pool(11, 100)
 _DEFAULT_OPTIONS = {"release_after": DEFAULT_RELEASE_AFTER, "headroom": DEFAULT_HEADROOM}
-_BASELINES = [name for name in POLICIES if name not in USUAL_POLICIES]
 app = command_app()
 
 
 @app.command()
 def command(
-    trace: Annotated[
-        Path, typer.Argument(metavar="TRACE", help="From record, or a monitoring tool's export.")
-    ],
-    config: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="A daemon's config, for its VNFs, pool and options."),
-    ] = None,
-    host: Annotated[
-        str | None,
-        typer.Option(metavar="NAME|FILE", help="The config's host, if it is not this one."),
-    ] = None,
+    trace: options.TraceFile,
+    config: options.Config = None,
+    host: options.Host = None,
     root: Root = None,
-    vnf: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="COLUMN=PROFILE",
-            help="A VNF; repeat it. PROFILE may be the word learn. May end with ,priority=N "
-            ",min_gbps=X ,sla_gbps=X ,learn=true or ,truth=PROFILE.",
-        ),
-    ] = None,
-    unit: Annotated[
-        str | None,
-        typer.Option(
-            metavar="U", help="The unit, where the file does not say it: bit/s, Mbps, kB/s, pps..."
-        ),
-    ] = None,
-    totals: Annotated[
-        bool, typer.Option("--totals", help="The values are running totals, of B, bit or packets.")
-    ] = False,
-    value: Annotated[
-        str | None,
-        typer.Option(
-            metavar="COLUMN",
-            help="The value to take from a file with one row for each time and series. "
-            "--vnf then names a series.",
-        ),
-    ] = None,
+    vnf: options.Vnfs = None,
+    unit: options.Unit = None,
+    totals: options.Totals = False,
+    value: options.Value = None,
     profiles: Profiles = None,
     bundled_profiles: BundledProfiles = False,
-    true_profiles: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE", help="Score packet loss by this table, which the policies do not see."
-        ),
-    ] = None,
-    ways: Annotated[
-        int | None,
-        typer.Option(
-            metavar="N",
-            min=1,
-            max=MAX_POOL_WAYS,
-            help="The cache ways that the VNFs share; default: 11.",
-        ),
-    ] = None,
-    bandwidth: Annotated[
-        int | None,
-        typer.Option(
-            metavar="PERCENT",
-            min=1,
-            max=MAX_POOL_PERCENT,
-            help="The memory bandwidth that they share; default: 100.",
-        ),
-    ] = None,
-    groups: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="The most VNFs that can hold a grant.")
-    ] = None,
-    policy: Annotated[
-        list[str] | None,
-        typer.Option(metavar="P", help=f"Repeat it; default: {', '.join(USUAL_POLICIES)}."),
-    ] = None,
-    all_policies: Annotated[
-        bool,
-        typer.Option(
-            "--all-policies", help=f"Add the baselines, as --json does: {', '.join(_BASELINES)}."
-        ),
-    ] = False,
-    foresight: Annotated[
-        bool, typer.Option("--foresight", help="Let the policies see each row in advance.")
-    ] = False,
-    scale: Annotated[
-        str | None,
-        typer.Option(
-            metavar="p95|max",
-            help="Map this percentile of each column to its profile's top rate, and clip there.",
-        ),
-    ] = None,
-    epsilon: Annotated[
-        float | None,
-        typer.Option(
-            metavar="X",
-            help=f"The fraction of the optimum that approx may lose; default: {DEFAULT_EPSILON}.",
-        ),
-    ] = None,
-    way_price: Annotated[
-        float | None,
-        typer.Option(
-            metavar="X",
-            help=f"Higher values make forecast move cache less often; "
-            f"default: {DEFAULT_WAY_PRICE}.",
-        ),
-    ] = None,
-    release_after: Annotated[
-        int | None,
-        typer.Option(
-            metavar="N",
-            help="Ticks for which a VNF keeps what it no longer needs; "
-            f"default: {DEFAULT_RELEASE_AFTER}.",
-        ),
-    ] = None,
-    headroom: Annotated[
-        float | None,
-        typer.Option(
-            metavar="X",
-            help=f"Spare ways make room for this much more traffic; default: {DEFAULT_HEADROOM}.",
-        ),
-    ] = None,
+    true_profiles: options.TrueProfiles = None,
+    ways: options.Ways = None,
+    bandwidth: options.Bandwidth = None,
+    groups: options.Groups = None,
+    policy: options.Policies = None,
+    all_policies: options.AllPolicies = False,
+    foresight: options.Foresight = False,
+    scale: options.Scale = None,
+    epsilon: options.Epsilon = None,
+    way_price: options.WayPrice = None,
+    release_after: options.ReleaseAfter = None,
+    headroom: options.Headroom = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """Score allocation policies on a traffic trace, and recommend a policy and a number of ways.
 
     Each row's grants are decided from the rows before it, as the daemon would decide them.
-    ANSV is the mean fraction of VNFs whose grant was enough for the row's rate.
-    With --config, columns are matched by VNF name, and other options override the config.
+    The score is ANSV, the average normalised number of SLA-guaranteed VNFs: the fraction of VNFs
+    whose grant was enough for their rate, averaged over the rows. 1 is best.
+
+    Name the VNFs with --vnf or --config. With --config, columns are matched by VNF name, and
+    other options override the config.
 
     \b
     Example:
@@ -194,9 +97,9 @@ def command(
     percentile = attempt(parse_scale, scale)
     given = {"epsilon": epsilon, "way_price": way_price}
     given |= {"release_after": release_after, "headroom": headroom}
-    options = _allocator_options(daemon.policy_options if daemon else {}, given, foresight)
+    tuning = _allocator_options(daemon.policy_options if daemon else {}, given, foresight)
     for name in asked or [DEFAULT_POLICY]:
-        attempt(Allocator, name, **options)
+        attempt(Allocator, name, **tuning)
     columns = [each.column for each in vnfs] if vnfs else [*filter(None, map(column_of, texts))]
     usual = len(USUAL_POLICIES) if vnfs and vnfs[0].truth else 1  # see `compare`
     kept = len(set(asked)) or (len(POLICIES) if wants_all else usual)
@@ -210,7 +113,7 @@ def command(
         vnfs=vnfs,
         rates=rates_of(traffic, vnfs, percentile),
         pool=Pool(ways or pool.ways, bandwidth or pool.percent, groups or pool.groups),
-        options=options,
+        options=tuning,
         foresight=foresight,
         fit=daemon.capacity.fit if daemon else None,
     )
@@ -270,26 +173,26 @@ def _allocator_options(
 ) -> dict[str, Any]:
     """The command's options win over the config's. Foresight needs no holding and no headroom."""
     stated = [*_DEFAULT_OPTIONS.items(), *configured.items(), *given.items()]
-    options = {key: value for key, value in stated if value is not None}
+    chosen = {key: value for key, value in stated if value is not None}
     if foresight:
-        return {key: value for key, value in options.items() if key not in _DEFAULT_OPTIONS}
-    return options | {"live": True}
+        return {key: value for key, value in chosen.items() if key not in _DEFAULT_OPTIONS}
+    return chosen | {"live": True}
 
 
-def _attempt(problems: list[str], step: Callable[..., Any], *values: Any, **options: Any) -> Any:
+def _attempt(problems: list[str], step: Callable[..., Any], *values: Any, **keywords: Any) -> Any:
     """The step's result, or None with its mistakes noted, so that all are reported at once."""
     try:
-        return step(*values, **options)
+        return step(*values, **keywords)
     except InputError as error:
         problems.extend(error.problems)
         return None
 
 
-def _read(path: Path, columns: list[str], options: TraceOptions, policies: int) -> Trace:
+def _read(path: Path, columns: list[str], reading: TraceOptions, policies: int) -> Trace:
     """The trace, unless it would make more grants than can be kept."""
     max_rows = min(MAX_REPLAY_GRANTS // (len(columns) * policies), MAX_TRACE_ROWS)
     try:
-        return read_trace(path, columns, options, max_rows=max_rows)
+        return read_trace(path, columns, reading, max_rows=max_rows)
     except TooManyRowsError:
         if max_rows == MAX_TRACE_ROWS:
             raise

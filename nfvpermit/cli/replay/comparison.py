@@ -10,7 +10,7 @@ from nfvpermit.cli.replay.recommend import Recommendation, recommend
 from nfvpermit.cli.replay.study import Study
 
 DEFAULT_POLICY = "nfvpermit"
-USUAL_POLICIES = ("static", "nfvpermit", "exact", "forecast")  # the rest are the paper's baselines
+USUAL_POLICIES = ("static", "nfvpermit", "exact", "forecast")  # the others are only for comparison
 LONG_TRACE_ROWS = 5000
 SAMPLE_ROWS = 1500
 
@@ -29,7 +29,7 @@ def compare(
 ) -> Comparison:
     """Score the policies that were `asked` for, else all, else the usual ones."""
     usual = [name for name in POLICIES if name in (*USUAL_POLICIES, in_use)]
-    names = _able(study, asked or (POLICIES if wants_all else usual), asked=bool(asked))
+    names = _feasible(study, asked or (POLICIES if wants_all else usual), asked=bool(asked))
     sampled: dict[str, float] = {}
     scores: dict[str, Score] = {}
     with progress("Replaying") as advance:
@@ -44,7 +44,7 @@ def compare(
         return Comparison(scores, sampled, recommend(study, ansv, in_use, most_ways))
 
 
-def _able(study: Study, policies: Sequence[str], *, asked: bool) -> list[str]:
+def _feasible(study: Study, policies: Sequence[str], *, asked: bool) -> list[str]:
     """The policies that can finish. One that cannot is an error only if it was asked for."""
     able = []
     for name in dict.fromkeys(policies):

@@ -10,7 +10,7 @@ import msgspec
 from nfvpermit._common.errors import HostError, InputError, quoted
 from nfvpermit.allocation import Profile
 from nfvpermit.cli._output import note, warn
-from nfvpermit.cli.learnt.source import Place, open_source
+from nfvpermit.cli.learnt.source import DaemonOptions, open_source
 from nfvpermit.cli.learnt.summary import summarise
 from nfvpermit.cli.replay.vnfs import Vnf
 from nfvpermit.daemon.config.host_fit import require_fit
@@ -25,7 +25,7 @@ from nfvpermit_drivers.mock import MockHost, describe_host, open_mock
 
 _TERMS = ("priority", "min_gbps", "sla_gbps", "learn", "max_loss", "loss_budget")
 _DAEMON_TIMEOUT_S = 5.0
-_STAND_IN = "xeon-11way"  # as in a dry run
+_FALLBACK_HOST = "xeon-11way"  # as in a dry run
 
 
 class DaemonConfig:
@@ -38,8 +38,8 @@ class DaemonConfig:
         except DriverError:
             if host or root:
                 raise
-            note(f"this host has no resctrl, so {_STAND_IN} stands in; --host names another")
-            description = load_host(host := _STAND_IN)
+            note(f"this host has no resctrl, so {_FALLBACK_HOST} is assumed; --host names another")
+            description = load_host(host := _FALLBACK_HOST)
         self._is_this_host = host is None
         self._config = load_config(path, site=Site(self._site.root, True, host))
         self.settings, self.profiles = self._config.settings, self._config.profiles
@@ -116,7 +116,7 @@ class DaemonConfig:
         folder = self._site.state_dir(self.settings.state_dir, self._config.folder)
         if folder and (folder / FILE_NAME).exists():
             return read_learnt(folder / FILE_NAME)
-        place = Place(None, self._config.path, self._root, None, None, _DAEMON_TIMEOUT_S)
+        place = DaemonOptions(None, self._config.path, self._root, None, None, _DAEMON_TIMEOUT_S)
         with suppress(HostError, InputError), open_source(place) as source:
             return source.read()
         return None

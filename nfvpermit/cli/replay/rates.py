@@ -1,4 +1,4 @@
-"""A trace's series as the VNFs' rates, and the account of what was read."""
+"""A trace's series as the VNFs' rates, and a summary of what was read."""
 
 import re
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ def parse_scale(text: str | None) -> float | None:
 
 
 def rates_of(trace: Trace, vnfs: Sequence[Vnf], percentile: float | None) -> list[Sequence[float]]:
-    """Each VNF's rates. Scaling keeps only a series' shape, so it forgives an unknown unit."""
+    """Each VNF's rates. Scaling keeps only a series' shape, so its unit may be unknown."""
     problems = trace.doubts(of_units=percentile is None)
     problems += (
         f"{quoted(vnf.column)} is in packets a second, but the profile {quoted(profile.name)} is "

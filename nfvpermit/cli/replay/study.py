@@ -51,7 +51,7 @@ class Study:
 
     @cached_property
     def demands(self) -> list[Demand]:
-        """A VNF that learns from nothing is given its truth here, but the policy never sees it."""
+        """A VNF without a profile gets its true one as a placeholder, which no policy sees."""
         return [
             Demand(
                 name=vnf.name,
@@ -113,7 +113,7 @@ class Study:
         return replace(self, rates=rates, is_sample=True)
 
     def with_true_profiles(self) -> "Study":
-        """The same VNFs, if the policy were told the truth."""
+        """The same study, with the policy given each VNF's true profile."""
         vnfs = [replace(vnf, profile=vnf.real_profile, truth=None) for vnf in self.vnfs]
         return replace(self, vnfs=vnfs)
 
@@ -132,7 +132,7 @@ class Study:
         )
 
     def _merged(self, scores: list[Score]) -> Score:
-        """The domains as one host. As in `status`, a VNF of several has its worst one's result."""
+        """Join the domains' scores. As in `status`, a VNF in several gets its worst result."""
         places = [
             [(domain, here.index(vnf)) for domain, here in enumerate(self.domains) if vnf in here]
             for vnf in range(len(self.vnfs))

@@ -51,7 +51,7 @@ class Vnf:
 
     @property
     def real_profile(self) -> Profile:
-        """The best account of what it needs."""
+        """Its true profile if that is known, or else the one that the policy is told."""
         profile = self.truth or self.profile
         assert profile is not None
         return profile
@@ -120,7 +120,7 @@ def combine(configured: list[Vnf], named: list[Vnf]) -> list[Vnf]:
 
 
 def with_truth(vnf: Vnf, true_table: Mapping[str, Profile]) -> Vnf:
-    """Its truth is what `truth=` names, else the true profile with its name or its profile's."""
+    """Find its true profile by the name in `truth=`, else its own name, else its profile's."""
     if (name := vnf.terms.get("truth")) and name not in true_table:
         remedy = suggestion(name, true_table)
         raise InputError(f"{quoted(vnf.name)}: no true profile {quoted(name)}; {remedy}")

@@ -24,38 +24,45 @@ def simulate(
     file: ScenarioFile,
     scenario: Annotated[
         list[str] | None,
-        typer.Option("--scenario", metavar="ID", help="Run only this scenario; may be repeated."),
+        typer.Option("--scenario", metavar="ID", help="Run only this scenario."),
     ] = None,
     sweep: Annotated[
         str | None,
         typer.Option(
             "--sweep",
             metavar="KEY=VALUES",
-            help="Run once for each value, given as A,B,C or FROM:TO:STEP. KEY is the end of a "
-            "JSON path in the file.",
+            help="Run once for each value, given as A,B,C or FROM:TO:STEP. KEY names a "
+            "setting of the file by the end of its path, such as ids.cpu_limits.",
         ),
     ] = None,
     seed: Seed = 0,
     repeats: Repeats = 1,
     compat: Compat = False,
     csv: Annotated[
-        Path | None, typer.Option("--csv", metavar="FILE", help="Write a row for each request.")
+        Path | None,
+        typer.Option("--csv", metavar="FILE", help="Write a CSV file with a row for each request."),
     ] = None,
     summary_csv: Annotated[
         Path | None,
-        typer.Option("--summary-csv", metavar="FILE", help="Write a row for each run and chain."),
+        typer.Option(
+            "--summary-csv",
+            metavar="FILE",
+            help="Write a CSV file with a row for each run and chain.",
+        ),
     ] = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
-    """Simulate a deployment's latency from a PerfSim scenario file.
+    """Simulate a deployment's latency from a scenario file.
 
+    The file describes hosts, links, services and traffic, in the JSON format of PerfSim.
     Several scenarios, or the values of a sweep, run on all cores and are shown side by side.
 
     \b
     Example:
       nfvpermit simulate configs/simulation/minimal.json
-      nfvpermit simulate configs/simulation/edge.json --scenario base --sweep ids.cpu_limits=600,900
+      nfvpermit simulate configs/simulation/edge.json --scenario base \\
+        --sweep ids.cpu_limits=600,900
       nfvpermit simulate configs/simulation/traffic.json --repeats 10
     """
     if plot:

@@ -1,4 +1,4 @@
-"""What `simulate` and `scenario` both take."""
+"""The options that `simulate` and `scenario` share."""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,12 +7,13 @@ import typer
 
 from nfvpermit.simulation.internal import MAX_REPEATS
 
-ScenarioFile = Annotated[Path, typer.Argument(metavar="FILE", help="A PerfSim scenario file.")]
+ScenarioFile = Annotated[Path, typer.Argument(metavar="FILE", help="A scenario file (JSON).")]
 Compat = Annotated[
     bool,
     typer.Option(
         "--compat",
-        help="As the original PerfSim: cores 2.4% faster, no disk time, and its sharing of links.",
+        help="Compute as the original PerfSim does: cores are 2.4% faster, disks take no time, "
+        "and links are shared by its rule.",
     ),
 ]
 Repeats = Annotated[
@@ -22,7 +23,7 @@ Repeats = Annotated[
         metavar="N",
         min=1,
         max=MAX_REPEATS,
-        help="Run random arrivals with N seeds, for 95% confidence intervals.",
+        help="If arrivals are random, run with N seeds and give 95% confidence intervals.",
     ),
 ]
 NOTHING_RANDOM = '--repeats has no effect, as no arrivals are random; set "arrivals": "poisson"'

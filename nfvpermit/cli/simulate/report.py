@@ -148,20 +148,20 @@ def _busiest(result: Result) -> list[str]:
 
 
 def _hosts(result: Result) -> Iterator[RenderableType]:
-    tenants: dict[str, Counter[str]] = defaultdict(Counter)
+    replicas_on: dict[str, Counter[str]] = defaultdict(Counter)
     for service, hosts in result.placement.items():
         for host in hosts:
-            tenants[host][service] += 1
+            replicas_on[host][service] += 1
     for event in result.scaling:
         for host in event.hosts:
-            if event.service not in tenants[host]:
-                tenants[host][f"{event.service} (added)"] = 1
+            if event.service not in replicas_on[host]:
+                replicas_on[host][f"{event.service} (added)"] = 1
     rows = [
         [
             host,
             f"{use.cpu_utilisation:.1%}",
             f"{use.disk_utilisation:.1%}",
-            ", ".join(s if n == 1 else f"{s} x{n}" for s, n in tenants[host].items()) or "-",
+            ", ".join(s if n == 1 else f"{s} x{n}" for s, n in replicas_on[host].items()) or "-",
         ]
         for host, use in sorted(result.hosts.items(), key=lambda item: -item[1].cpu_utilisation)
     ]

@@ -27,7 +27,7 @@ from nfvpermit.cli._output import console, live, show, show_json
 from nfvpermit.cli.status.view import StatusView
 from nfvpermit.daemon.status import Status
 
-MAX_PARALLEL_QUESTIONS = 32
+MAX_PARALLEL_REQUESTS = 32
 _REFRESH_S = 0.5
 Answers = dict[str | None, dict[str, Any] | HostError]  # by endpoint
 
@@ -38,7 +38,9 @@ app = command_app()
 def status(
     endpoints: Endpoints = None,
     config: DaemonConfig = None,
-    watch: Annotated[bool, typer.Option("--watch", help="Keep drawing until Ctrl-C.")] = False,
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Keep the view up to date until Ctrl-C.")
+    ] = False,
     key: Key = None,
     server_key: ServerKey = None,
     timeout: Timeout = 3.0,
@@ -46,18 +48,22 @@ def status(
 ) -> None:
     """Show whether each VNF meets its SLA, what it holds, and why.
 
-    Loss and SLA are those of the last interval, and ? means not known. Ways are parts of the L3
-    cache, and Bandwidth is the share of memory bandwidth. In the map of the cache, a letter is a
-    VNF's way, a dot is best effort's, and io is a best-effort way that devices fill too.
+    Gbps, Loss and SLA are those of the last tick, and ? means not known. Ways are equal slices of
+    the L3 cache, and Bandwidth is the share of memory bandwidth.
 
-    With several endpoints, the exit status is 1 if any does not answer.
+    In the map of the cache, a letter is a way of that VNF. A dot is a way of best effort, which
+    is everything without a grant. io is a best-effort way that NICs also write packets into, and
+    x is a way that neither has.
+
+    Without --endpoint or --config, it asks the daemon on this host. The exit status is 1 if any
+    daemon does not answer.
 
     \b
     Example:
       nfvpermit status --watch
     """
     if watch and as_json:
-        raise InputError("--json prints one object, so it cannot --watch; drop one of the two")
+        raise InputError("--json and --watch cannot be used together; drop one of the two")
 
     daemons = [*(endpoints or []), *([endpoint_in(config)] if config else [])] or [None]
 
@@ -69,7 +75,7 @@ def status(
             return error
 
     def ask_all() -> Answers:
-        with ThreadPoolExecutor(MAX_PARALLEL_QUESTIONS) as pool:
+        with ThreadPoolExecutor(MAX_PARALLEL_REQUESTS) as pool:
             return dict(zip(daemons, pool.map(ask, daemons), strict=True))
 
     if watch:
@@ -106,13 +112,15 @@ def _view(answers: Answers, height: int | None = None, *, is_fleet: bool) -> Ren
     views = [
         Text(printable(str(answer)), style="bold red")
         if isinstance(answer, HostError)
-        else StatusView(_typed(answer), endpoint if endpoint and is_fleet else "nfvpermit", height)
+        else StatusView(
+            _parse_status(answer), endpoint if endpoint and is_fleet else "nfvpermit", height
+        )
         for endpoint, answer in answers.items()
     ]
     return Group(*[part for view in views for part in ("", view)][1:])
 
 
-def _typed(answer: dict[str, Any]) -> Status:
+def _parse_status(answer: dict[str, Any]) -> Status:
     try:
         return msgspec.convert(answer, Status)
     except msgspec.ValidationError as error:

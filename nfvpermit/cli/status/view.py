@@ -15,7 +15,7 @@ from nfvpermit.daemon.status import DomainStatus, ElementStatus, Status, VnfStat
 
 _COLOURS = ("cyan", "yellow", "green", "magenta", "bright_blue", "bright_red", "bright_white")
 _BEST_EFFORT_STYLE = "white on bright_black"
-_FEWEST_REMARK_LINES = 2
+_FEWEST_WARNING_LINES = 2
 _COUNTER_HEADINGS = {
     "ipc": ("IPC", 1),
     "irt": ("Instr M/s", 1e6),
@@ -33,8 +33,8 @@ _COUNTER_HEADINGS = {
 class StatusView:
     """One daemon's status, in at most `height` lines if that is given.
 
-    What does not fit goes in this order: counters and blank lines, the reasons of VNFs that are
-    well, the other reasons, and the VNFs that are well.
+    If it is too tall, these are left out, in this order: counters and blank lines, the reasons
+    of VNFs that meet their SLA, the other reasons, and the rows of VNFs that meet their SLA.
     """
 
     status: Status
@@ -47,7 +47,7 @@ class StatusView:
         status, width = self.status, options.max_width
         marks = _marks(status.vnfs)
         headline = _headline(status, self.title)
-        remarks = [line for remark in _remarks(status) for line in remark.wrap(console, width)]
+        warnings = [line for text in _warnings(status) for line in text.wrap(console, width)]
         maps = [line for domain in status.domains for line in _domain(domain, marks, width)]
         elements = [_elements(status.elements)] if status.elements else []
 
@@ -57,7 +57,7 @@ class StatusView:
         vnfs = vnf_lines(status.vnfs, marks, console, width)
         blocks: list[Sequence[RenderableType]] = [
             [headline],
-            remarks,
+            warnings,
             maps,
             vnfs,
             _counters(status.vnfs),
@@ -67,10 +67,10 @@ class StatusView:
         if self.height is None or (len(vnfs) < self.height and height_of(*whole) <= self.height):
             yield from whole
             return
-        if len(remarks) > (most := max(self.height // 6, _FEWEST_REMARK_LINES)):
+        if len(warnings) > (most := max(self.height // 6, _FEWEST_WARNING_LINES)):
             more = Text("... `nfvpermit status` shows all warnings", "yellow")
-            remarks = [*remarks[: most - 1], more]
-        above = [headline, *remarks, *(maps if len(maps) <= self.height // 3 else ())]
+            warnings = [*warnings[: most - 1], more]
+        above = [headline, *warnings, *(maps if len(maps) <= self.height // 3 else ())]
         for line in above:
             line.truncate(width, overflow="ellipsis")
         room = max(self.height - height_of(*above, *elements), self.height // 3)
@@ -150,10 +150,10 @@ def _elements(elements: list[ElementStatus]) -> RenderableType:
     )
 
 
-def _remarks(status: Status) -> list[Text]:
-    remarks = [f"warning: {warning}" for warning in status.warnings]
+def _warnings(status: Status) -> list[Text]:
+    warnings = [f"warning: {warning}" for warning in status.warnings]
     for group in status.foreign_groups:
         shared = [f"{o.mask:x} with {o.vnf} in domain {o.domain}" for o in group.shared]
         sharing = f"shares ways {', '.join(shared)}" if shared else "shares no way with a VNF"
-        remarks.append(f"another tool's group: {group.name} {sharing}")
-    return [Text(printable(remark), "yellow") for remark in remarks]
+        warnings.append(f"another tool's group: {group.name} {sharing}")
+    return [Text(printable(text), "yellow") for text in warnings]

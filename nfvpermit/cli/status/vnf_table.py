@@ -70,7 +70,7 @@ def number(value: float | None, template: str) -> str:
 
 
 def percent(ratio: float | None) -> str:
-    """A loss in a few characters. Only none at all reads as 0%."""
+    """A loss ratio in a few characters. A small loss is never rounded to 0%."""
     if not ratio:
         return number(ratio, "0%")
     if ratio < 0.0001:
@@ -83,7 +83,7 @@ def _trouble(vnf: VnfStatus) -> tuple[bool, ...]:
 
 
 def _rows(vnfs: Sequence[VnfStatus], marks: Mapping[str, Mark], width: int) -> list[Text]:
-    """The heading and each VNF's figures, all of one width. Columns go from the right."""
+    """The heading and the rows, all of one width. Columns that do not fit are dropped."""
 
     def name(vnf: VnfStatus) -> Text:
         letter, style = marks[vnf.name]
