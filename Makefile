@@ -11,11 +11,12 @@ LOWEST := .rig/lowest
 PIP := -m pip --disable-pip-version-check
 HOME_DIR := $(PREFIX)/lib/nfvpermit
 DOC_DIR := $(PREFIX)/share/doc/nfvpermit
+MAN_PAGE := $(PREFIX)/share/man/man1/nfvpermit.1
 CONFIG := /etc/nfvpermit/nfvpermit.toml
 UNITS := nfvpermit.service sys-fs-resctrl.mount
 STAGE := $(if $(DESTDIR),$(shell realpath -m '$(DESTDIR)'))
 
-.PHONY: help venv demo test test-kernel test-platforms test-lowest lint bench install install-config uninstall
+.PHONY: help venv demo test test-kernel test-platforms test-lowest lint docs bench install install-config uninstall
 
 help:
 	@echo 'make demo       watch the daemon at work on a mock host'
@@ -25,8 +26,9 @@ help:
 	@echo 'make test-platforms  test on real container and VM platforms; needs root'
 	@echo 'make test-lowest     test with the oldest libraries that pyproject.toml allows'
 	@echo 'make lint       check style, types and imports'
+	@echo 'make docs       write the command reference and the man page'
 	@echo 'make bench      run the benchmarks, or one with BENCH=name'
-	@echo 'make install    install the command and the systemd units (PREFIX, DESTDIR, EXTRAS)'
+	@echo 'make install    install the command, the units and the manual (PREFIX, DESTDIR, EXTRAS)'
 	@echo 'make uninstall  remove them, but not the config or the state'
 
 check_python = @$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or \
@@ -71,6 +73,9 @@ lint: venv
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: venv
+	$(BIN)/python man/generate.py
+
 bench: venv
 	@failed=; for name in $(BENCH); do \
 		$(BIN)/python -m benchmarks.$$name || failed="$$failed $$name"; \
@@ -92,10 +97,11 @@ endif
 	ln -sf ../lib/nfvpermit/bin/nfvpermit '$(STAGE)$(PREFIX)/bin/nfvpermit'
 	rm -rf '$(STAGE)$(DOC_DIR)'
 	install -D -m 644 -t '$(STAGE)$(DOC_DIR)' systemd/*.conf
-	cd docs && find . -type f -exec install -D -m 644 {} '$(STAGE)$(DOC_DIR)/{}' ';'
+	umask 022 && cp -R '$(STAGE)$(HOME_DIR)/share/nfvpermit/.' '$(STAGE)$(DOC_DIR)'
+	install -D -m 644 man/nfvpermit.1 '$(STAGE)$(MAN_PAGE)'
 	install -D -m 644 -t '$(STAGE)$(UNITDIR)' $(addprefix systemd/,$(UNITS))
 	cd '$(STAGE)$(UNITDIR)' && sed -i 's|/usr/local/|$(PREFIX)/|g' $(UNITS)
-	@echo 'Installed. Next, as root:'
+	@echo 'Installed. The manual starts at $(DOC_DIR)/docs/README.md. Next, as root:'
 	@echo '  nfvpermit init    # drafts $(CONFIG), unless you have one'
 	@echo '  nfvpermit check --config $(CONFIG)'
 	@echo '  systemctl daemon-reload && systemctl enable --now nfvpermit'
@@ -109,5 +115,5 @@ uninstall:
 	@test -n '$(STAGE)' || ! systemctl --quiet is-active nfvpermit 2>/dev/null || { \
 		echo 'nfvpermit is running; first run: systemctl disable --now nfvpermit' >&2; exit 1; }
 	rm -f '$(STAGE)$(PREFIX)/bin/nfvpermit' $(foreach unit,$(UNITS),'$(STAGE)$(UNITDIR)/$(unit)')
-	rm -rf '$(STAGE)$(HOME_DIR)' '$(STAGE)$(DOC_DIR)'
+	rm -rf '$(STAGE)$(HOME_DIR)' '$(STAGE)$(DOC_DIR)' '$(STAGE)$(MAN_PAGE)'
 	@echo 'Removed. $(CONFIG) and /var/lib/nfvpermit are left as they were.'

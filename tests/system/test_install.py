@@ -34,6 +34,7 @@ def test_a_staged_install_works_once_moved_and_uninstall_leaves_only_the_config(
     assert "/usr/local" not in unit
     manual = re.search("^Documentation=file:/(.*)", unit, re.M)[1]
     assert (stage / manual).is_file()
+    assert (staged / "share/man/man1/nfvpermit.1").is_file()
 
     staged.rename(prefix)
     subprocess.run([prefix / "bin/nfvpermit", "examples", tmp_path / "copied"], check=True, cwd="/")
