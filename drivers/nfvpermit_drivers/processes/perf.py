@@ -51,7 +51,6 @@ class Event(NamedTuple):
 
 TASK_CLOCK = Event(_SOFTWARE, 1)
 PAGE_FAULTS = Event(_SOFTWARE, 2)
-CONTEXT_SWITCHES = Event(_SOFTWARE, 3)
 
 
 class Reading(NamedTuple):

@@ -125,7 +125,7 @@ class Predictor:
         working_sets, doubts = self._working_sets(vnf.name, windows)
         if vnf.terms.model is None and self._monitor.is_stopped(vnf.name):
             counters, working_sets = dict.fromkeys(COUNTERS, 0.0), {}
-            doubts = ["it is not running, so it is taken to press on nothing"]
+            doubts = ["it is not running, so it is taken to use no cache or memory"]
         return Running(
             counters=counters,
             model=vnf.terms.model,
