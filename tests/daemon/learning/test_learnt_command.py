@@ -95,7 +95,7 @@ def test_plots(learnt, tmp_path, name):
         ("show fww", "did you mean 'fw'?"),
         ("forget fww", "did you mean 'fw'?"),
         ("show --plot p.png", "name it"),
-        ("show fw --packet-bytes 3", "from 64 to 65535"),
+        ("show fw --packet-bytes 3", "from 64 to 65,535"),
         ("export idle --out t.csv", "let it run longer"),
         ("export fw --out c.toml", "choose another --out"),
     ],
