@@ -42,7 +42,7 @@ def read_toml(path: StrPath) -> dict[str, Any]:
         line = text.split("\n")[int(place[1]) - 1 if place else -1]
         raise InputError(
             f"{path}: not valid TOML: {error} in {quoted(line.strip())}: "
-            + _advice(line, "mend that line; text needs quotes and numbers a decimal point")
+            + _advice(line, "correct that line; text needs quotes and numbers a decimal point")
         ) from None
     _check_nesting(data, path)
     return data

@@ -116,7 +116,7 @@ class _Names(Struct):
 
 
 def _naming_problems(data: dict[str, object], *, is_file: bool) -> list[Problem]:
-    """Judged on the names alone, so that a bad number elsewhere neither hides nor adds one."""
+    """Mistakes in names. They are checked apart, so a bad number neither hides nor adds one."""
     try:
         names = msgspec.convert(data, _Names)
     except msgspec.ValidationError:

@@ -1,4 +1,4 @@
-"""CoCo Eq. 3 without names: loads into bins, cutting as little weight between them as possible."""
+"""CoCo Eq. 3 as bin packing: put loads in bins, and cut the least edge weight between bins."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence

@@ -123,7 +123,7 @@ def _split(graph: ChainGraph, whole: Replica, deadline: Deadline) -> Iterator[Re
 
 
 def _refuse_hopeless(graph: ChainGraph, whole: Replica, copies: float) -> None:
-    """Past the limit, a lack of cores is still the more useful thing to hear of."""
+    """With too many replicas, report a lack of cores first: it is the more useful error."""
     if copies > max(MAX_REPLICAS, graph.cores):
         raise Unplaceable(
             f"element {quoted(whole.name)} alone needs {whole.share(graph):,.0f} cores of CPU for "

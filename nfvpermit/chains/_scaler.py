@@ -201,7 +201,7 @@ class _Scaling:
                 self._scale_out(hottest, needed, f"{lack}, and {obstacle}")
 
     def _urgency(self, name: str) -> tuple[bool, bool, float, float]:
-        """One that no core could hold comes first, then the one whose need has grown the most."""
+        """Sort key: an element too big for any core first, then the one that grew the most."""
         share = self._shares[name]
         return not fits([share], self._capacity), share > 0, self._growth[name], share
 

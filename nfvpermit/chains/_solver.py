@@ -164,7 +164,7 @@ class _Search:
     def _minimise_cut(
         self, minimise: _Minimise, constraints: list[Constraint], size: int, deadline: Deadline
     ) -> list[float] | None:
-        """Solve a program that every packing satisfies, so that its bound is one on ours."""
+        """Solve a relaxation, whose optimum is a lower bound on the cut of any packing."""
         costs = self._weights + [0.0] * (size - len(self._weights))
         answer = self._scaled(minimise, costs, constraints, deadline)
         self._raise_bound(answer.bound)

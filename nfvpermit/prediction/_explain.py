@@ -40,7 +40,7 @@ def _doubts(model: Model, other: Contention) -> Iterator[str]:
     if other.source != "model" and other.sources:
         missing = [name for name in used if other.sources.get(name) == "model"]
         if missing:
-            yield f"{other.name}: no reading of {', '.join(missing)}; its model stands in"
+            yield f"{other.name}: no reading of {', '.join(missing)}; its model's values are used"
     for doubt, about in other.doubts:
         if not about or any(name in used for name in about):
             yield doubt

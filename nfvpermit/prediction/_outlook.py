@@ -1,4 +1,4 @@
-"""How every function on one NIC would fare if some more joined it."""
+"""The predicted throughput of every function on one NIC, if more functions joined it."""
 
 from collections.abc import Iterator, Sequence
 from typing import Annotated, NamedTuple
@@ -56,7 +56,7 @@ class Outlook(Struct, frozen=True):
 
 
 class Tenant(NamedTuple):
-    """A function on a NIC. One without a model presses on the others, but cannot be predicted."""
+    """A function on a NIC. One without a model slows the others, but cannot be predicted."""
 
     pressure: Contention
     model: Model | None

@@ -85,7 +85,7 @@ class Quota:
             return frozenset()
         if not (pids := element_processes(self._finder)):
             raise HostError(
-                "the element is not running; start it, or mend the option that names it"
+                "the element is not running; start it, or correct the option that names it"
             )
         group = self._enforcer.controller.group_of(min(pids)) or ""
         if group.startswith(GROUP_PREFIX) and group != GROUP_PREFIX + self._name:

@@ -189,7 +189,7 @@ class _Adaptive:
             change = self._change(name, low, high)
             values = {self._space.traffic({name: at})[name] for at in (low, (low + high) / 2, high)}
             if change >= self._tuning.split_percent / 100 and len(values) == 3:
-                # Width has a say, or one cliff would take the whole quota.
+                # Weigh by width too, or one sudden drop would take the whole quota.
                 heapq.heappush(ranges, (-change * math.sqrt(high - low), name, low, high))
 
         for name in kept:
@@ -223,7 +223,7 @@ class _Adaptive:
 
 
 def _halton(index: int, digits: Sequence[int]) -> float:
-    """`index` mirrored about the point, so that each lands in a wide gap.
+    """The `index`th number of a Halton sequence, in which each falls in a gap of those before.
 
     The base's `digits` are shuffled, or two attributes would rise together for many draws.
     """

@@ -132,8 +132,9 @@ def measure_table(
         reading = measure(experiment.command, variables, timeout_s=experiment.timeout_s)
         if reading > MAX_TABLE_RATE or (reading == 0 and grant == settings[-1]):
             raise HostError(
-                f"the measuring command printed {reading:g} at {tuple(grant)}; check that traffic "
-                f"flows, and that the number is in {experiment.unit}"
+                f"the measuring command printed {reading:g} at {grant.ways} ways and "
+                f"{grant.percent}% bandwidth; check that traffic flows, and that the number is "
+                f"in {experiment.unit}"
             )
         return reading
 

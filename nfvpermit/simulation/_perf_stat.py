@@ -75,7 +75,10 @@ def read_perf_stat(path: StrPath, requests: int, miss_penalty_cycles: float) -> 
         "L1-dcache-loads": not ran[0].keys().isdisjoint(LOADS + LOADS_AND_STORES),
     }
     if missing := [name for name, is_counted in counted.items() if not is_counted]:
-        notes.append(f"no count of {', '.join(missing)}, so neighbours will cause no extra misses")
+        notes.append(
+            f"no count of {', '.join(missing)}, so neighbours will cause no extra misses; "
+            "add them to perf stat -e"
+        )
     return PerfProfile(threads, [f"{path}: {note}" for note in notes])
 
 

@@ -1,4 +1,4 @@
-"""A run with even arrivals and fixed replicas repeats itself once it is back where it began."""
+"""Skips the repeats of a run with even arrivals and fixed replicas, once its state recurs."""
 
 from math import isclose, lcm
 

@@ -65,7 +65,7 @@ async def test_a_counter_that_the_model_needs_is_never_taken_for_zero(ask):
         await ask("predict", {"a": Running(partial)}, **question)
     answer = await ask("predict", {"a": Running(partial, "stored", Traffic(**TRAFFIC))}, **question)
     assert answer.throughput_kpps == pytest.approx(800)
-    assert "wss; its model stands in" in answer.warnings[0]
+    assert "wss; its model's values are used" in answer.warnings[0]
 
 
 async def test_a_running_vnf_is_diagnosed_beside_all_its_neighbours(ask):
