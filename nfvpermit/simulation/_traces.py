@@ -152,7 +152,7 @@ def _runs(spans: list[Span], path: StrPath) -> tuple[list[_Run], list[str]]:
     if untraced := _untraced_calls(queue, children):
         notes.append(f"calls to peers that are not traced are left out: {_tally(untraced)}")
     if strays := sum(map(len, children.values())) - len(queue):
-        notes.append(f"{strays} spans are not below the root span, and are left out")
+        notes.append(f"spans that are not below the root span are left out: {strays:,}")
     return runs, list(dict.fromkeys(notes))
 
 

@@ -157,14 +157,19 @@ class Layout:
     @cached_property
     def label_columns(self) -> list[int]:
         """The columns that may name a row's series."""
-        return [
+        others = [
             index
             for index, name in enumerate(self.columns)
             if index not in self.time_columns
             and not is_time_heading(name)
             and not looks_like_time(self.sample[0].cells[index])
-            and (self.is_named_label(index) or self._holds_text(index) or self._holds_ids(index))
         ]
+        labels = [i for i in others if self.is_named_label(i) or self._holds_text(i)]
+        rest = [i for i in others if i not in labels]
+        # Steady rates look like ids too, so ids count only where no name tells the rows apart.
+        if len(rest) > 1 and all(len(set(self._cells(i))) == 1 for i in labels):
+            labels += islice(filter(self._holds_ids, rest), 1)
+        return sorted(labels)
 
     def _cells(self, index: int) -> list[str]:
         return [row.cells[index].strip() for row in self.sample]
@@ -175,8 +180,8 @@ class Layout:
 
     def _holds_ids(self, index: int) -> bool:
         """Whether the same few whole numbers, such as VLANs, tell apart the rows of each time."""
-        cells = self._cells(index)
-        if self.columns[index] in self._wanted or not all(map(str.isdigit, cells)):
+        name, cells = self.columns[index], self._cells(index)
+        if name in self._wanted or not all(map(str.isdigit, cells)) or unit_in_heading(name):
             return False
         times = list(zip(*map(self._cells, self.time_columns), strict=True))
         rows_at = Counter(times)

@@ -280,6 +280,11 @@ def test_series_told_apart_by_a_number_or_with_no_times_are_not_interleaved(save
     assert load_trace(saved(content), [name], value="rate") == {name: [1, 2]}
 
 
+def test_steady_rates_are_not_taken_for_ids(saved):
+    content = "time,port,value\n0,a,1\n0,b,9\n1,a,1\n1,b,9\n"
+    assert load_trace(saved(content), ["a"]) == {"a": [1, 1]}
+
+
 def test_rows_of_one_time_are_kept_and_noted(saved):
     content = "time,fw,nat\n0,1,7\n0,2,8\n1,3,9\n1,4,7\n"
     trace = read_trace(saved(content), ["fw"], TraceOptions())
