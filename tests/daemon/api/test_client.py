@@ -81,6 +81,7 @@ def test_the_public_names_stay():
             "learnt": [],
             "models": [],
             "predict": ["nf", "traffic", "competitors"],
+            "rates": ["after"],
             "reload": [],
             "report": [
                 *("vnf", "rate_gbps", "rate_mpps", "loss_ratio", "latency_missed"),
