@@ -8,23 +8,9 @@ import pytest
 from man.generate import pages
 from tests.support.commands import all_commands
 from tests.support.needs import REPO, need_program
+from tests.support.screens import unfit_lines
 
 COMMANDS = all_commands()
-NOT_FOR_A_SCREEN = re.compile(
-    r"""
-    [{}] | <= | >= | <\w | \['                       # {TRACE}, 1<=x<=9, <Method.X: 1>, ['a']
-    | \b(None|True|False|Traceback|int|float|str)\b
-    | \w\( | \b[A-Z][a-z]+\.[A-Z_]{2,}               # PosixPath(...), Strategy.GREEDY
-    | \d{8} | (,\d{3}){3} | \de\+\d                  # limits that only guard against overflow
-    | Table\ I | \bpaper\b | (?<!/)\bMB\b(?![|/])
-    | \w\.\.\.$                                      # a summary that was cut off
-    """,
-    re.VERBOSE | re.MULTILINE,
-)
-
-
-def unfit_lines(text):
-    return [line for line in text.splitlines() if NOT_FOR_A_SCREEN.search(line)]
 
 
 @pytest.mark.parametrize("name", ["", *COMMANDS])

@@ -58,7 +58,7 @@ def _values(block: str) -> Table:
 
 
 def _edited(block: str, kind: str, wanted: Table) -> str:
-    """Change only the lines that differ. A block that resists that is written afresh."""
+    """Change only the lines that differ. If that fails, write the whole block again."""
     old, closing = _values(block), _closing_comments(block)
     body = block.removesuffix(closing)
     for key in old | wanted:

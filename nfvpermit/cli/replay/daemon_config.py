@@ -61,7 +61,7 @@ class DaemonConfig:
         return msgspec.structs.asdict(self.settings.policy_options)
 
     def vnfs(self) -> list[Vnf]:
-        """The `[[vnf]]` sections. Only on their own host can processes be found."""
+        """The `[[vnf]]` sections. Their processes are looked for only if this is their host."""
         vnfs, finder = self._config.vnfs, MemberFinder(self._site.root, only_watches=True)
         finder.configure(
             {v.name: v.selector for v in vnfs if v.selector.cpus or self._is_this_host}
@@ -116,7 +116,7 @@ class DaemonConfig:
         folder = self._site.state_dir(self.settings.state_dir, self._config.folder)
         if folder and (folder / FILE_NAME).exists():
             return read_learnt(folder / FILE_NAME)
-        place = DaemonOptions(None, self._config.path, self._root, None, None, _DAEMON_TIMEOUT_S)
-        with suppress(HostError, InputError), open_source(place) as source:
+        options = DaemonOptions(None, self._config.path, self._root, None, None, _DAEMON_TIMEOUT_S)
+        with suppress(HostError, InputError), open_source(options) as source:
             return source.read()
         return None

@@ -42,7 +42,8 @@ Vnfs = Annotated[
     typer.Option(
         metavar="COLUMN=PROFILE",
         help="A VNF: its column in the trace, and its profile or the word learn. After commas, "
-        "you may add priority=N, min_gbps=X, sla_gbps=X, learn=true, or truth=PROFILE for "
+        "you may add priority=N, min_gbps=X, sla_gbps=X, learn=true, domain=N, or "
+        "truth=PROFILE for "
         "how it really behaves.",
     ),
 ]
