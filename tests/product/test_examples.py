@@ -17,6 +17,7 @@ from nfvpermit.cli.app import COMMANDS
 from nfvpermit.daemon.config.loading import load_config
 from tests.support.commands import all_commands
 from tests.support.needs import REPO
+from tests.support.screens import python_reprs
 
 PAGES = [REPO / "README.md", *sorted(REPO.glob("docs/**/*.md"))]
 GUIDES = sorted(REPO.glob("docs/guides/*.md"))
@@ -86,6 +87,7 @@ def test_documented_commands_succeed(cli, source):
         result = cli(*arguments)
         assert result.status == 0, f"nfvpermit {shlex.join(arguments)}\n{result.err}"
         assert "\x1b" not in result.out + result.err
+        assert python_reprs(result.out + result.err) == []
 
 
 @pytest.mark.usefixtures("scratch")
