@@ -18,7 +18,6 @@ from nfvpermit.allocation._ladder import NO_LEVEL, Ladder
 from nfvpermit.allocation._needs import Grants
 
 EVERYTHING = Grant(2**31, 100)
-_COARSEST_STEP = 10
 
 
 class Wish(NamedTuple):
@@ -102,8 +101,11 @@ class _Spare:
     def _add_towards(self, index: int, goal: Grant, parts: int) -> None:
         """Add up to one of so many parts of what is free, in percents that a host can program."""
         grant = self.grants[index] or NOTHING
-        step = gcd(_COARSEST_STEP, *(percent for _, percent in self._wishes[index].ladder.rungs))
-        lacking = beyond(goal, grant)
+        lacking, rows = beyond(goal, grant), self._wishes[index].ladder.rungs
+        # The rows fit the host, and so does any goal but EVERYTHING.
+        step = (
+            gcd(*(percent for _, percent in rows), 0 if goal == EVERYTHING else goal.percent) or 1
+        )
         ways = min(lacking.ways, -(-self._ways // parts))
         percent = min(lacking.percent, -(-(self._percent // step) // parts) * step)
         self._give(index, Grant(grant.ways + ways, grant.percent + percent))

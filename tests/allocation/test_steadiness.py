@@ -96,6 +96,11 @@ def test_vnfs_in_trouble_share_what_no_other_needs():
     assert [d.grant for d in plan.decisions] == [(7, 60), (4, 20), (2, 10)]
 
 
+def test_spare_bandwidth_is_lent_in_steps_that_the_host_can_program():
+    vnf = demand("past", TABLE_I["firewall"].fitted(percent_step=8), 9)
+    assert daemon_allocator().allocate([vnf], Pool(9, 84)).decisions[0].grant == (9, 80)
+
+
 def test_loss_during_a_rise_does_not_claim_every_spare_way():
     vnf = demand("fw", "firewall", 8, (2, 10), losing=True)
     assert daemon_allocator().allocate([vnf], POOL).decisions[0].grant == (5, 50)
