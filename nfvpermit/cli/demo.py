@@ -45,7 +45,7 @@ STORY = (
     Scene("Morning: the router's traffic climbs, and its grant follows.", 4, (1.6, 6.7, 1.1)),
     Scene("new-vnf gets busy. It drops packets, grows, and settles.", 7, (1.9, 3.4, 6.5)),
     Scene(
-        "Everyone peaks. new-vnf has priority, and the status says who lacks what.",
+        "Everyone peaks. The pool is too small, and the status says who lacks what.",
         4,
         (5.6, 8.7, 5.5),
     ),
@@ -131,7 +131,7 @@ def _write_config(folder: Path, policy: str, interval: float) -> Path:
     for number, (name, (profile, truth)) in enumerate(VNFS.items(), start=1):
         lines += [
             f'[[vnf]]\nname = "{name}"\ncpus = "{2 * number}-{2 * number + 1}"',
-            f'profile = "{profile}"' if profile else "priority = 2",
+            f'profile = "{profile}"' if profile else "",
             f'ingress = {{ trace = "traffic.csv", column = "{name}", simulate = "{truth}" }}',
         ]
     write_text(folder / "demo.toml", "\n".join(lines))
