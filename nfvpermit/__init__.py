@@ -8,4 +8,4 @@ from nfvpermit._common.errors import HostError, InputError, NfvpermitError
 
 __all__ = ["HostError", "InputError", "NfvpermitError", "__version__"]
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

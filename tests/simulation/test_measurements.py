@@ -213,7 +213,13 @@ def test_what_a_chain_cannot_say_is_noted(saved):
         zipkin("1", None, "z", traceId="other"),
     ]
     notes = "\n".join(read_trace(saved(spans), None, 0).notes)
-    for remark in ("no size", "inside itself", "calls in turn", "are not below the root span", "of 2 traces"):
+    for remark in (
+        "no size",
+        "inside itself",
+        "calls in turn",
+        "are not below the root span",
+        "of 2 traces",
+    ):
         assert remark in notes
     assert read_trace(saved(spans), "other", 0).entry == ("z", "f")
 
