@@ -46,7 +46,7 @@ def test_a_failure_keeps_the_points_and_success_removes_them(path):
 
 def test_another_experiment_is_refused_until_restarted(path):
     other = EXPERIMENT | {"command": ["./other"]}
-    with pytest.raises(InputError, match=r"command was \['./measure'\] and is now \['./other'\]"):
+    with pytest.raises(InputError, match=r'command was \["./measure"\] and is now \["./other"\]'):
         Journal(path, other, restart=False)
     assert Journal(path, other, restart=True).value(TOP, lambda: 1.0) == 1.0
 

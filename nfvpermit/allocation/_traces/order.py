@@ -5,6 +5,8 @@ from array import array
 
 from nfvpermit._common.times import HOUR_S, Floats, Times, steps, usual_step
 
+_MAX_POLL_DELAY_S = 60
+
 
 def put_in_order(times: Times, columns: list[Floats]) -> str | None:
     """Sort the times and their columns in place. Returns what was done, if anything."""
@@ -37,5 +39,6 @@ def put_in_order(times: Times, columns: list[Floats]) -> str | None:
 
 def _is_clock_change(seconds: Floats, index: int) -> bool:
     step = usual_step(seconds)
-    is_an_hour = abs(seconds[index] + HOUR_S - seconds[index - 1] - step) < step / 2
+    error_s = abs(seconds[index] + HOUR_S - seconds[index - 1] - step)
+    is_an_hour = error_s < min(step / 2, _MAX_POLL_DELAY_S)
     return is_an_hour and seconds[index] >= seconds[0]

@@ -285,6 +285,11 @@ def test_steady_rates_are_not_taken_for_ids(saved):
     assert load_trace(saved(content), ["a"]) == {"a": [1, 1]}
 
 
+def test_shuffled_rows_are_not_taken_for_the_end_of_summer_time(saved):
+    rows = "".join(f"2031-03-04 10:{7 * n:02},{n}\n" for n in (0, 2, 3, 4, 5, 7, 1, 6))
+    assert load_trace(saved(f"time,fw\n{rows}"), ["fw"]) == {"fw": list(range(8))}
+
+
 def test_rows_of_one_time_are_kept_and_noted(saved):
     content = "time,fw,nat\n0,1,7\n0,2,8\n1,3,9\n1,4,7\n"
     trace = read_trace(saved(content), ["fw"], TraceOptions())
