@@ -105,7 +105,7 @@ def at_rates(graph: ChainGraph, rates: Mapping[str, float]) -> ChainGraph:
         if name not in names
     ]
     problems += [
-        f"rate: {quoted(name)}: {rate:g} must be from 0 to {MAX_RATE_MBYTE_S:g} MB/s"
+        f"rate: {quoted(name)}: {rate:g} must be from 0 to {MAX_RATE_MBYTE_S:,.0f} MB/s"
         for name, rate in rates.items()
         if not 0 <= rate <= MAX_RATE_MBYTE_S
     ]

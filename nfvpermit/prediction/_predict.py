@@ -153,13 +153,19 @@ def _inputs(model: Model, traffic: Traffic, others: Sequence[Contention]) -> dic
 def _refuse_missing_counters(model: Model, others: Sequence[Contention]) -> None:
     needed = model.memory.inputs
     problems = [
-        f"competitor {quoted(other.name)}: counters: {', '.join(missing)} missing, which the "
+        f"{_subject(other)}: counters: {', '.join(missing)} missing, which the "
         f"model {quoted(model.name)} needs; give its counters, or give it a model that has them"
         for other in others
         if (missing := [name for name in missing_counters(other.counters) if name in needed])
     ]
     if problems:
         raise InputError(*problems)
+
+
+def _subject(other: Contention) -> str:
+    """A competitor with no name is known by its place in the question."""
+    is_unnamed = other.name.startswith("competitors[")
+    return other.name if is_unnamed else f"competitor {quoted(other.name)}"
 
 
 def _working_set(
