@@ -15,7 +15,7 @@ from nfvpermit.daemon.config.loading import load_config
 from nfvpermit.daemon.logs import configure_logging
 from nfvpermit.host.site import REAL_ROOT, Site
 from nfvpermit.profiling import acceptance
-from nfvpermit.profiling.acceptance import MAX_CACHE_MBYTE, Plan, Rates, Seats
+from nfvpermit.profiling.acceptance import MAX_CACHE_MBYTE, Pinning, Plan, Rates
 from nfvpermit.profiling.signals import shielded, unwinding_on_signals
 from nfvpermit.profiling.verdict import Outcome, Round, Verdict, judge
 from nfvpermit_drivers.cpu_lists import format_cpu_list, parse_cpu_list
@@ -109,15 +109,15 @@ def accept(
     loaded = load_config(config, need_profiles=False) if config else None
     site = Site.of(root, dry_run)
     on_mock = site.dry_run or site.root != REAL_ROOT
-    seats = _choose_cpus(cpus, on_mock)
-    selector = Selector(cpus=frozenset({_group_cpu(seats, site)}))
+    pinning = _choose_cpus(cpus, on_mock)
+    selector = Selector(cpus=frozenset({_group_cpu(pinning, site)}))
     count = rounds or (_MOCK_ROUNDS if on_mock else _ROUNDS)
     seconds = seconds or (_MOCK_SECONDS if on_mock else _SECONDS)
 
     host = isolated(_GROUP, selector, site, loaded)
     with unwinding_on_signals(), shielded(host) as trial, _output.progress("Measuring") as report:
         cache_bytes = _cache_bytes(cache_mbyte, on_mock)
-        plan = acceptance.make_plan(trial, seats, cache_bytes, each_resource=each_resource)
+        plan = acceptance.make_plan(trial, pinning, cache_bytes, each_resource=each_resource)
         measured = acceptance.run_rounds(plan, trial, count, seconds, report)
 
     judged = [Round(each["alone"], each["noisy"], each["isolated"]) for each in measured]
@@ -130,7 +130,7 @@ def accept(
         raise typer.Exit(1)
 
 
-def _choose_cpus(cpus: str | None, on_mock: bool) -> Seats:
+def _choose_cpus(cpus: str | None, on_mock: bool) -> Pinning:
     """Choose CPUs for the two programs. They are real CPUs, even on a mock."""
     try:
         allowed = os.sched_getaffinity(0) if cpus is None else parse_cpu_list(cpus)
@@ -140,16 +140,16 @@ def _choose_cpus(cpus: str | None, on_mock: bool) -> Seats:
         online = format_cpu_list(online_cpus())
         raise InputError(f"--cpus: choose among this host's online CPUs, {online}")
     try:
-        return acceptance.choose_seats(allowed)
+        return acceptance.choose_cpus(allowed)
     except HostError:
         if not on_mock:
             raise
-        return Seats(min(allowed), (max(allowed),))
+        return Pinning(min(allowed), (max(allowed),))
 
 
-def _group_cpu(seats: Seats, site: Site) -> int:
+def _group_cpu(pinning: Pinning, site: Site) -> int:
     """The victim's CPU, or the first one on a mock that may lack it."""
-    return 0 if site.dry_run or seats.victim not in online_cpus(site.root) else seats.victim
+    return 0 if site.dry_run or pinning.victim not in online_cpus(site.root) else pinning.victim
 
 
 def _cache_bytes(cache_mbyte: int | None, on_mock: bool) -> int:
@@ -168,8 +168,8 @@ def _as_json(plan: Plan, rounds: Sequence[Rates], verdict: Verdict) -> dict[str,
         "reason": verdict.reason,
         "mlookups_s": {name: fmean(each[name] for each in rounds) for name in plan.conditions},
         "rounds": rounds,
-        "victim_cpu": plan.seats.victim,
-        "neighbour_cpus": plan.seats.neighbours,
+        "victim_cpu": plan.pinning.victim,
+        "neighbour_cpus": plan.pinning.neighbours,
         "victim_mbyte": plan.victim_bytes / 1e6,
         "llc_ways": plan.grant.ways,
         "mba_percent": plan.grant.percent,
@@ -185,8 +185,8 @@ def _show(plan: Plan, rounds: Sequence[Rates], verdict: Verdict) -> None:
     )
     bandwidth = f" and {plan.grant.percent}% of the bandwidth" if plan.grant.percent else ""
     _output.show(
-        f"The victim looks up {plan.victim_bytes / 1e6:.1f} MB on CPU {plan.seats.victim}; "
-        f"the neighbour floods the cache from CPU {format_cpu_list(plan.seats.neighbours)}.",
+        f"The victim looks up {plan.victim_bytes / 1e6:.1f} MB on CPU {plan.pinning.victim}; "
+        f"the neighbour floods the cache from CPU {format_cpu_list(plan.pinning.neighbours)}.",
         f"Isolation gives the victim {plan.grant.ways} ways{bandwidth}. Rounds: {len(rounds)}.",
         "",
         _output.table(["Victim", ">Million lookups/s", ">Of alone", ">Lowest", ">Highest"], rows),

@@ -29,7 +29,7 @@ Rates = dict[str, float]  # the victim's, in one round, by condition
 
 
 @dataclass(frozen=True)
-class Seats:
+class Pinning:
     """Where the victim and the neighbours run."""
 
     victim: int
@@ -40,14 +40,14 @@ class Seats:
 class Plan:
     """One host's check."""
 
-    seats: Seats
+    pinning: Pinning
     grant: Grant
     victim_bytes: int
     neighbour_bytes: int  # each
     conditions: tuple[str, ...]
 
 
-def choose_seats(allowed: Collection[int], root: Path = Path("/")) -> Seats:
+def choose_cpus(allowed: Collection[int], root: Path = Path("/")) -> Pinning:
     """Different physical cores of one L3 domain: a sibling thread would share what CAT cannot."""
     cores = max(
         (_one_per_core(cpus.intersection(allowed), root) for cpus in l3_domains(root).values()),
@@ -60,10 +60,12 @@ def choose_seats(allowed: Collection[int], root: Path = Path("/")) -> Seats:
         )
     # The first core tends to get the host's housekeeping, so it is the last to be used.
     victim, *others = [*cores[1:], cores[0]]
-    return Seats(victim, tuple(others[:MAX_NEIGHBOURS]))
+    return Pinning(victim, tuple(others[:MAX_NEIGHBOURS]))
 
 
-def make_plan(trial: Trial, seats: Seats, cache_bytes: int, *, each_resource: bool = False) -> Plan:
+def make_plan(
+    trial: Trial, pinning: Pinning, cache_bytes: int, *, each_resource: bool = False
+) -> Plan:
     """Size the victim to fit its ways, and the neighbours to flood the whole cache."""
     cache, pool = trial.capabilities.cache, trial.pool
     if cache is None or pool.ways < cache.min_ways:
@@ -77,10 +79,10 @@ def make_plan(trial: Trial, seats: Seats, cache_bytes: int, *, each_resource: bo
         )
     ways = min(max(math.ceil(cache.ways * _WAYS_SHARE), cache.min_ways), pool.ways)
     return Plan(
-        seats,
+        pinning,
         Grant(ways, pool.percent),
         victim_bytes=int(cache_bytes * ways / cache.ways * _FILL),
-        neighbour_bytes=cache_bytes * _FLOOD // len(seats.neighbours),
+        neighbour_bytes=cache_bytes * _FLOOD // len(pinning.neighbours),
         conditions=("alone", "noisy", *(_ONE_RESOURCE if each_resource else ()), "isolated"),
     )
 
@@ -110,7 +112,7 @@ def _victim_rate(plan: Plan, seconds: float, *, disturbed: bool) -> float:
     with ExitStack() as running:
         neighbours: list[Process] = [
             running.enter_context(background(flood, {}, role="the neighbour", cpus={cpu}))
-            for cpu in (plan.seats.neighbours if disturbed else ())
+            for cpu in (plan.pinning.neighbours if disturbed else ())
         ]
         for neighbour in neighbours:
             neighbour.wait_until(neighbour.last_line)
@@ -118,7 +120,7 @@ def _victim_rate(plan: Plan, seconds: float, *, disturbed: bool) -> float:
             [*_WORKLOADS, "victim", str(plan.victim_bytes), str(seconds)],
             {},
             timeout_s=DEFAULT_TIMEOUT_S + 10 * seconds,
-            cpus={plan.seats.victim},
+            cpus={plan.pinning.victim},
         )
         for neighbour in neighbours:
             neighbour.check_running()

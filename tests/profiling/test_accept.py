@@ -9,7 +9,7 @@ import pytest
 from nfvpermit import HostError
 from nfvpermit.allocation import Pool
 from nfvpermit.profiling import acceptance
-from nfvpermit.profiling.acceptance import Seats, choose_seats, make_plan
+from nfvpermit.profiling.acceptance import Pinning, choose_cpus, make_plan
 from nfvpermit.profiling.verdict import Outcome, Round, judge
 from nfvpermit_drivers.rdt import CacheControl
 from tests.support.experiments import has_ended, resctrl_state, started
@@ -111,7 +111,7 @@ def test_each_resource_needs_a_host_with_both():
     cache = SimpleNamespace(cache=CacheControl(11, 1, 0))
     trial = SimpleNamespace(capabilities=cache, pool=Pool(9, 0))
     with pytest.raises(HostError, match="leave out --each-resource"):
-        make_plan(trial, Seats(1, (2,)), 10**7, each_resource=True)
+        make_plan(trial, Pinning(1, (2,)), 10**7, each_resource=True)
 
 
 def test_sigterm_restores_the_host_and_stops_the_programs(root):
@@ -147,7 +147,7 @@ def test_one_round_proves_nothing():
     assert judge([Round(30, 10, 30)], on_mock=False).outcome is Outcome.INCONCLUSIVE
 
 
-def test_seats_share_an_l3_cache_but_no_core(tmp_path):
+def test_the_cpus_share_an_l3_cache_but_no_core(tmp_path):
     # Two sockets with alternating numbers, and CPU n + 8 the sibling of CPU n.
     cpus = tmp_path / "sys/devices/system/cpu"
     for cpu in range(16):
@@ -160,17 +160,17 @@ def test_seats_share_an_l3_cache_but_no_core(tmp_path):
             (cpus / f"cpu{cpu}" / name).parent.mkdir(parents=True, exist_ok=True)
             (cpus / f"cpu{cpu}" / name).write_text(f"{text}\n")
     (cpus / "online").write_text("0-15\n")
-    assert choose_seats(range(16), tmp_path) == Seats(2, (4, 6, 0))
-    assert choose_seats({0, 8, 3, 13}, tmp_path) == Seats(13, (3,))
+    assert choose_cpus(range(16), tmp_path) == Pinning(2, (4, 6, 0))
+    assert choose_cpus({0, 8, 3, 13}, tmp_path) == Pinning(13, (3,))
     with pytest.raises(HostError, match="no two online physical cores"):
-        choose_seats({0, 8, 1}, tmp_path)
+        choose_cpus({0, 8, 1}, tmp_path)
 
 
 @pytest.mark.parametrize(("ways", "pool_ways", "mbyte"), [(11, 9, 19), (15, 13, 300), (20, 4, 55)])
 def test_the_victim_fits_its_ways_and_the_neighbours_overflow_the_cache(ways, pool_ways, mbyte):
     cache = SimpleNamespace(cache=CacheControl(ways, 1, 0))
     trial = SimpleNamespace(capabilities=cache, pool=Pool(pool_ways, 90))
-    plan = make_plan(trial, Seats(1, (2, 3)), mbyte * 10**6)
+    plan = make_plan(trial, Pinning(1, (2, 3)), mbyte * 10**6)
     granted = mbyte * 10**6 * plan.grant.ways / ways
     assert plan.grant.ways <= pool_ways
     assert granted / 2 < plan.victim_bytes < granted
