@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager
+from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -24,6 +25,13 @@ MIB = 2**20
 # The traffic stays in the first row, however it bunches within a short tick.
 TABLE = [("nf", 0.2, 1, 10), ("nf", 0.4, 2, 10), ("nf", 0.8, 3, 20)]
 SOAK_TICKS = 100_000
+EMPTY_LOOP = """
+import asyncio, sys
+async def main():
+    for _ in range(10**5):
+        await asyncio.sleep(float(sys.argv[1]))
+asyncio.run(main())
+"""
 THREADED = """
 import sys, threading
 for _ in range(int(sys.argv[1]) - 1):
@@ -90,17 +98,33 @@ def veth_daemon(vnfs, interval, *, domains=1, kind="cpus", threads=4, learn=Fals
         yield stack.enter_context(running_daemon(folder, config, "--root", root))
 
 
+def cpu_each_second(pid, seconds):
+    """The milliseconds of CPU that a process takes in each of so many seconds."""
+    began, readings = time.monotonic(), [cpu_seconds(pid)]
+    for second in range(1, seconds + 1):
+        time.sleep(max(began + second - time.monotonic(), 0))
+        readings.append(cpu_seconds(pid))
+    return [1e3 * (after - before) for before, after in pairwise(readings)]
+
+
+def empty_loop(interval, seconds):
+    """What waking up costs by itself, since an idle CPU's caches are cold."""
+    with subprocess.Popen([sys.executable, "-c", EMPTY_LOOP, str(interval)]) as process:
+        time.sleep(1.5)
+        costs = cpu_each_second(process.pid, seconds)
+        process.kill()
+    figure("an asyncio loop that only sleeps", statistics.median(costs) * interval, "ms")
+
+
 def quiet_tick(title, seconds, vnfs, interval, *, at_most=None, **shape):
-    """Leave a daemon alone for a while; print and return its CPU time a tick, in ms."""
+    """Leave a daemon alone for a while; print and return its median CPU time a tick, in ms."""
     with veth_daemon(vnfs, interval, **shape) as daemon:
         first = daemon.after_ticks(3 if interval >= 1 else 200)
         time.sleep(interval / 2)  # so that answering us is not counted
-        cpu, began = cpu_seconds(daemon.process.pid), time.monotonic()
-        time.sleep(seconds)
-        cpu, wall = cpu_seconds(daemon.process.pid) - cpu, time.monotonic() - began
+        costs = [cost * interval for cost in cpu_each_second(daemon.process.pid, seconds)]
         last = daemon.status()
-        milliseconds = 1e3 * cpu / round(wall / interval)
-        figure(title, milliseconds, "ms", at_most=at_most)
+        milliseconds = statistics.median(costs)
+        figure(f"{title} (mean {statistics.fmean(costs):.2f})", milliseconds, "ms", at_most=at_most)
         totals = {
             key: last["totals"][key] - first["totals"][key] for key in ("writes", "late_ticks")
         }
@@ -152,8 +176,9 @@ def on_veth():
     if os.geteuid() != 0:
         print("skipped: the figures on veth need root")
         return
-    for interval, seconds, target in [(1.0, 12, 1), (0.01, 4, 0.7)]:
+    for interval, seconds, target in [(1.0, 15, 1), (0.01, 5, 0.7)]:
         heading(f"CPU a quiet tick: 7 VNFs on veth, every {interval:g} s")
+        empty_loop(interval, seconds)
         costs = [
             quiet_tick(f"chosen by {kind}", seconds, 7, interval, kind=kind, at_most=target)
             for kind in ("cpus", "pid", "pidfile", "cgroup", "unit")
