@@ -1,17 +1,21 @@
 """The daemon as a process, on the FUSE mock and in a dry run."""
 
+import asyncio
 import json
 import os
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
 
 from nfvpermit._common import endpoints
 from nfvpermit.client import ApiError
+from nfvpermit.daemon import service
 from nfvpermit.daemon.ingress import IngressSampler
+from nfvpermit.host.site import Site
 from tests.support.daemon import running_daemon
 from tests.support.fuse import fuse_mock, mock_process
 from tests.support.hosts import sample_description, write_plain_tree
@@ -204,3 +208,21 @@ def test_a_stop_before_the_first_tick_restores_what_an_earlier_run_left(
     monkeypatch.setattr(IngressSampler, "prime", be_stopped)
     assert '"ticks": 0' in cli("run", "--config", config, "--root", root).err
     assert groups(root) == found
+
+
+async def test_ticks_go_on_while_a_reload_reads_its_files(tmp_path, monkeypatch):
+    (config := tmp_path / "c.toml").write_text('api.endpoint = "ipc://a.sock"\n' + PAIR)
+    daemon = service.Daemon(service.load_config(config), Site(dry_run=True, mock_host="xeon-11way"))
+    load_config, has_ticked_on = service.load_config, threading.Event()
+
+    def load_slowly(*arguments, **options):
+        assert has_ticked_on.wait(30)
+        return load_config(*arguments, **options)
+
+    monkeypatch.setattr(service, "load_config", load_slowly)
+    ticking = asyncio.create_task(daemon.run(None, lambda s: s.tick > 3 and has_ticked_on.set()))
+    try:
+        assert (await daemon.reload())["added"] == []
+    finally:
+        ticking.cancel()
+        await asyncio.wait([ticking])
