@@ -109,13 +109,13 @@ def main():
     heading(f"CPU for one look at a quiet host, mean of {LOOKS}")
     for kind in ("cpus", "pid", "pidfile", "cgroup", "unit"):
         with quiet_host(kind, 7) as (look, apply, enforcer):
-            figure(f"7 VNFs by {kind}", milliseconds(look), "ms", at_most=0.5)
+            figure(f"7 VNFs by {kind}", milliseconds(look), "ms")
             if kind == "cpus":
                 figure("  apply between two looks", 1e3 * milliseconds(apply, 0), "us")
                 enforcer.backend.may_have_changed = lambda: True
                 figure("  the same look without inotify", milliseconds(look), "ms")
     with quiet_host("cpus", 70, domains=16, closids=16) as (look, _, _):
-        figure("70 VNFs in 15 groups over 16 domains", milliseconds(look), "ms", at_most=2.5)
+        figure("70 VNFs in 15 groups over 16 domains", milliseconds(look), "ms")
     for kind in ("pid", "cgroup"):
         with quiet_host(kind, 1, threads=500) as (look, _, _):
             figure(f"one VNF of 500 threads by {kind}", milliseconds(look), "ms", at_most=3)

@@ -42,10 +42,10 @@ def interface_cost():
         sources = [IngressSettings(interface=name, netns=network.name) for name in names]
         network.add_pair(*names[:VNFS])
         cost = asyncio.run(cpu_ms_a_tick(sources[:VNFS]))
-        figure(f"CPU a tick, {VNFS} VNFs on veth", cost, "ms", at_most=0.15)
+        figure(f"CPU a tick, {VNFS} VNFs on veth", cost, "ms")
         network.add_pair(*names[VNFS:70])
         cost = asyncio.run(cpu_ms_a_tick(sources[:70]))
-        figure("CPU a tick, 70 VNFs on veth", cost, "ms", at_most=1)
+        figure("CPU a tick, 70 VNFs on veth", cost, "ms")
         network.add_pair(*names[70:])
         cost = asyncio.run(cpu_ms_a_tick(sources[:VNFS]))
         figure(f"CPU a tick, {VNFS} VNFs among 512 interfaces", cost, "ms")

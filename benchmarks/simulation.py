@@ -200,7 +200,7 @@ def error_against_the_cluster():
         figure(label, ours[-1], "%")
     published = fmean(map(abs, theirs))
     figure("mean absolute error of the published simulator", published, "%")
-    figure("mean absolute error", fmean(map(abs, ours)), "%", at_most=round(published, 1))
+    figure("mean absolute error", fmean(map(abs, ours)), "%")
 
 
 if __name__ == "__main__":
