@@ -23,6 +23,7 @@ PYTHON_REPR = re.compile(
 
 
 def python_reprs(text):
+    text = re.sub(r'public_key = ".{40}"', "", text)  # a key is random, and may look like anything
     return [line for line in text.splitlines() if PYTHON_REPR.search(line)]
 
 
