@@ -15,7 +15,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -33,7 +33,7 @@ _START_S = 60.0
 _NUMBER = re.compile(r"\+?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _SHELL_OPERATORS = {"|", "||", "&", "&&", ";", ">", ">>", "<", "2>", "2>&1"}
 # Its input ends when we do, even by SIGKILL, and it then ends the command's process group.
-_WATCHER = "import os, sys; os.read(0, 1); os.killpg(int(sys.argv[1]), 9)"
+_WATCHER = "import os, sys; os.killpg(int(sys.stdin.read()), 9)"
 
 
 def split_command(text: str, option: str) -> list[str]:
@@ -219,42 +219,51 @@ def _started(
     description = f"{role} {quoted(shlex.join(arguments))}"
     if variables:
         description += f" (with {' '.join(f'{key}={value}' for key, value in variables.items())})"
-    try:
-        with _children_pinned(cpus):
-            child = subprocess.Popen(
-                arguments,
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.PIPE,
-                cwd=folder,
-                env={**os.environ, **variables},
-                start_new_session=True,
-            )
-    except OSError as error:
-        raise HostError(
-            f"{description} could not start: {error.strerror}; check its path, "
-            "its #! line and the CPUs that it is given"
-        ) from None
-    process = Process(child, description)
-    with ExitStack() as watching:
+    with _watcher() as watch:
         try:
-            watching.enter_context(_watched(child.pid))
+            with _children_pinned(cpus):
+                child = subprocess.Popen(
+                    arguments,
+                    stdin=subprocess.DEVNULL,
+                    stdout=subprocess.PIPE,
+                    stderr=subprocess.PIPE,
+                    cwd=folder,
+                    env={**os.environ, **variables},
+                    start_new_session=True,
+                )
+                watch(child.pid)
+        except OSError as error:
+            raise HostError(
+                f"{description} could not start: {error.strerror}; check its path, "
+                "its #! line and the CPUs that it is given"
+            ) from None
+        process = Process(child, description)
+        try:
             yield process
         finally:
             process._stop()
 
 
 @contextmanager
-def _watched(group: int) -> Iterator[None]:
+def _watcher() -> Iterator[Callable[[int], None]]:
+    """Starts before the command, so that one write of its process group guards it."""
     with subprocess.Popen(
-        [sys.executable, "-I", "-S", "-c", _WATCHER, str(group)],
+        [sys.executable, "-I", "-S", "-c", _WATCHER],
+        bufsize=0,
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
         start_new_session=True,
     ) as watcher:
+
+        def watch(group: int) -> None:
+            assert watcher.stdin is not None
+            # A watcher that someone has killed must not stop the measurement.
+            with suppress(BrokenPipeError):
+                watcher.stdin.write(b"%d" % group)
+
         try:
-            yield
+            yield watch
         finally:
             watcher.kill()
 
