@@ -84,7 +84,7 @@ class Controller:
             self._survey(done)
             self._allocate_and_apply(done)
         with step("counters"):
-            done.counters = self._monitor.sample(now, done.roster.vnfs, done.members, done.snapshot)
+            done.counters = self._monitor.sample(now, done.members, done.snapshot)
         with step("predict"):
             models = self.config.models
             done.predictions = self.predictor.check(now, models, done.roster.vnfs, done.rates)

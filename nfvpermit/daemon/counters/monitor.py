@@ -1,10 +1,9 @@
 """Gathers what the counter sampler needs, at most once a second however fast the ticks are."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 
 from nfvpermit.daemon.counters.sampler import CounterSampler, CounterSettings, Target, Values
 from nfvpermit.daemon.counters.working_sets import Measurement, WorkingSets
-from nfvpermit.daemon.roster import Vnf
 from nfvpermit.host.cache.snapshot import Snapshot
 from nfvpermit.host.members import Members
 from nfvpermit_drivers.errors import DriverError
@@ -49,7 +48,6 @@ class Monitor:
     def sample(
         self,
         now: float,
-        vnfs: Sequence[Vnf],
         members: Mapping[str, Members],
         snapshot: Snapshot | None,
     ) -> dict[str, Values]:

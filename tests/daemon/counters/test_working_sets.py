@@ -90,7 +90,7 @@ def tick(monitor, now, **pids):
         name: Members(Selector(pid=pid), frozenset([pid]), frozenset([pid]), ())
         for name, pid in pids.items()
     }
-    values = monitor.sample(now, (), members, None)
+    values = monitor.sample(now, members, None)
     wait_for(
         lambda: not any(m.is_running for m in filter(None, map(monitor.working_set_of, pids))),
         "the thread",
