@@ -227,12 +227,10 @@ def _examine_state_dir(config: Config, site: Site, found: Findings) -> None:
     if not nearest.is_dir():
         found.problems.append(f"state_dir {folder}: {nearest} is not a folder; choose another")
     elif not os.access(nearest, os.W_OK):
-        is_read_only = os.statvfs(nearest).f_flag & os.ST_RDONLY
-        (found.problems if is_read_only else found.notes).append(
-            f"state_dir {folder} is read-only, {_NEEDS_STATE}"
-            if is_read_only
-            else f"this user cannot write state_dir {folder}; run the daemon as root"
-        )
+        if os.statvfs(nearest).f_flag & os.ST_RDONLY:
+            found.problems.append(f"state_dir {folder} is read-only, {_NEEDS_STATE}")
+        else:
+            found.notes.append(f"this user cannot write state_dir {folder}; run the daemon as root")
     elif (space := os.statvfs(nearest)).f_blocks and not space.f_bfree:
         found.problems.append(f"state_dir {folder} is on a full disk, {_NEEDS_STATE}")
     _examine_record(folder / cache_state.FILE_NAME, cache_state.CacheRecord, found)
