@@ -44,6 +44,11 @@ class Vnf:
     origin: str = CONFIG_ORIGIN
     workload: str | None = None
 
+    @property
+    def trusts_bundled_profile(self) -> bool:
+        """Whether its grants rest only on a profile that was measured on another machine."""
+        return self.profile_is_bundled and not self.terms.learn
+
 
 class Roster(NamedTuple):
     """VNFs in order of precedence, and a sentence for each workload that was refused."""

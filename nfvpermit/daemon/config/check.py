@@ -190,7 +190,7 @@ def _examine_workloads(
 
 def _examine_profiles(config: Config, found: Findings) -> None:
     found.notes.extend(_slas_above_profiles(config))
-    if names := [vnf.name for vnf in config.vnfs if vnf.profile_is_bundled and not vnf.terms.learn]:
+    if names := [vnf.name for vnf in config.vnfs if vnf.trusts_bundled_profile]:
         found.notes.append(
             f"{', '.join(names)}: the bundled profiles are from another machine, so a guarantee "
             "may not hold here; set learn = true, or measure your own with nfvpermit profile table"

@@ -188,7 +188,7 @@ def _vnf(vnf: Vnf, results: Results, holdings: Holdings) -> VnfStatus:
 
 
 def _bundled_warning(roster: Roster) -> list[str]:
-    names = [vnf.name for vnf in roster.vnfs if vnf.profile_is_bundled and not vnf.terms.learn]
+    names = [vnf.name for vnf in roster.vnfs if vnf.trusts_bundled_profile]
     listed = ", ".join(names[:_MOST_NAMED]) + (", ..." if len(names) > _MOST_NAMED else "")
     advice = "set learn = true, or measure your own"
     return [f"{listed}: the bundled profiles are from another machine; {advice}"] if names else []
