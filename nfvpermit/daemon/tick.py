@@ -9,13 +9,13 @@ from nfvpermit.daemon.config.host_fit import require_fit
 from nfvpermit.daemon.config.loading import Config
 from nfvpermit.daemon.counters.monitor import Monitor
 from nfvpermit.daemon.counters.predictor import Predictor
-from nfvpermit.daemon.ingress import IngressSampler
+from nfvpermit.daemon.ingress import NO_RATE, IngressSampler
 from nfvpermit.daemon.learning.simulated import SimulatedVnfs, simulations_in
 from nfvpermit.daemon.learning.step import Learning
 from nfvpermit.daemon.planner import Planner, in_force
 from nfvpermit.daemon.report.announcer import Announcer
 from nfvpermit.daemon.report.rate_history import RateHistory
-from nfvpermit.daemon.report.reporter import NO_RATE, Reporter, Results
+from nfvpermit.daemon.report.reporter import Reporter, Results
 from nfvpermit.daemon.report.steps import Steps
 from nfvpermit.daemon.roster import Provider, Roster, merge
 from nfvpermit.daemon.scheduler import ElementScheduler

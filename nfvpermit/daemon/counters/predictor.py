@@ -8,7 +8,7 @@ from contextlib import suppress
 from nfvpermit._common.errors import InputError, quoted, suggestion
 from nfvpermit.daemon.counters.accuracy import Accuracy, PredictionStatus
 from nfvpermit.daemon.counters.monitor import Monitor
-from nfvpermit.daemon.ingress import Rate
+from nfvpermit.daemon.ingress import NO_RATE, Rate
 from nfvpermit.daemon.roster import Vnf
 from nfvpermit.prediction import Model
 from nfvpermit.prediction.internal import (
@@ -28,7 +28,6 @@ _PERIOD_S = 0.9  # once a second, even if a tick comes a little early
 _CHECKS_PER_PERIOD = 8  # with more modelled VNFs, they take turns
 _PREAMBLE_AND_GAP_BYTES = 20  # on the wire, but no part of a packet's size
 _MBYTE = 1e6
-_NO_RATE = Rate(None)
 
 
 class Predictor:
@@ -110,7 +109,7 @@ class Predictor:
         for name in names:
             with suppress(InputError):  # a neighbour lacks a counter; `predict` says which
                 answer = predict_tenant(tenants, positions[name])
-                rate = self._rates.get(name, _NO_RATE)
+                rate = self._rates.get(name, NO_RATE)
                 statuses[name] = self._accuracy[name][1].compare(
                     (answer.low_kpps, answer.throughput_kpps, answer.high_kpps),
                     rate.mpps,
@@ -120,7 +119,7 @@ class Predictor:
         return statuses
 
     def _running(self, vnf: Vnf, windows: Collection[float]) -> Running:
-        rate = self._rates.get(vnf.name, _NO_RATE)
+        rate = self._rates.get(vnf.name, NO_RATE)
         counters = self._monitor.latest.get(vnf.name, {})
         working_sets, doubts = self._working_sets(vnf.name, windows)
         if vnf.terms.model is None and self._monitor.is_stopped(vnf.name):

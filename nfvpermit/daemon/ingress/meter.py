@@ -30,7 +30,6 @@ from nfvpermit_drivers.network.port_counters import PortCounters, PortTraits, Re
 
 MAX_RATE_GBPS = 100_000.0
 MAX_RATE_MPPS = 150_000.0
-GBPS_PER_MPPS = 0.672  # of 64-byte frames on the wire
 _SHORTEST_SPAN_S = 0.004
 _ALWAYS_LONG_ENOUGH_S = 0.1
 _MAX_TIMING_ERROR = 0.1
@@ -57,6 +56,9 @@ class Rate(NamedTuple):
     # The monotonic time at which the measured span began. None is the interval that just ended.
     began_s: float | None = None
     warning: str | None = None  # a doubt about a rate that is known, with the remedy
+
+
+NO_RATE = Rate(None)  # of a VNF that has no ingress
 
 
 def unknown(problem: str) -> Rate:

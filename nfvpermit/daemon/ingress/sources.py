@@ -6,7 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple
 
-from nfvpermit.daemon.ingress.meter import GBPS_PER_MPPS, Meter, Rate, unknown
+from nfvpermit.allocation.internal import GBPS_PER_MPPS
+from nfvpermit.daemon.ingress.meter import Meter, Rate, unknown
 from nfvpermit_drivers.errors import DriverError
 from nfvpermit_drivers.network.port_counters import PortCounters, Reading
 

@@ -14,7 +14,7 @@ from nfvpermit.daemon.config.host_fit import too_few_groups
 from nfvpermit.daemon.config.settings import Settings
 from nfvpermit.daemon.counters.accuracy import PredictionStatus, stale_warning
 from nfvpermit.daemon.counters.sampler import Values
-from nfvpermit.daemon.ingress import Rate
+from nfvpermit.daemon.ingress import NO_RATE, Rate
 from nfvpermit.daemon.planner import Allocation
 from nfvpermit.daemon.report.announcer import Announcer
 from nfvpermit.daemon.report.domains import domain_status, foreign_status
@@ -33,7 +33,6 @@ from nfvpermit.host.cache.enforcer import Outcome
 from nfvpermit.host.cache.snapshot import Snapshot
 from nfvpermit.host.members import Members
 
-NO_RATE = Rate(None)
 _MOST_NAMED = 3
 
 
